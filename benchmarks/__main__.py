@@ -1,0 +1,55 @@
+"""Run benchmark suites, print a table and write the figures as JSON."""
+
+import argparse
+import importlib
+import json
+import pkgutil
+from pathlib import Path
+
+import jax
+
+from benchmarks import suites
+from benchmarks.harness import Result, Settings
+from benchmarks.machine import describe_machine
+
+
+def main() -> None:
+    names = [module.name for module in pkgutil.iter_modules(suites.__path__)]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(names)} (default: all)")
+    parser.add_argument("--dtype", choices=["float64", "float32"], default=Settings.dtype)
+    parser.add_argument("--rounds", type=int, default=Settings.rounds, help="timed rounds for each median")
+    parser.add_argument("--output", type=Path, default=Settings.output, help="folder for JSON and plots")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(names):
+        parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(names)}")
+
+    # References need float64; the options under test are cast to the chosen type.
+    jax.config.update("jax_enable_x64", True)
+    settings = Settings(arguments.dtype, arguments.rounds, arguments.output)
+    settings.output.mkdir(parents=True, exist_ok=True)
+    machine = describe_machine()
+    print(", ".join(f"{key} {value}" for key, value in machine.items()))
+    for name in arguments.suites or names:
+        print(f"\n| {name}, {settings.dtype} | Measured | Target |\n|---|---|---|")
+        rows = []
+        for result in importlib.import_module(f"benchmarks.suites.{name}").run(settings):
+            if settings.dtype != "float64":  # the targets are for float64
+                result = result._replace(at_least=None, at_most=None)
+            print(_table_row(result), flush=True)
+            rows.append(result._asdict() | {"value": float(result.value), "met": result.met})
+        report = {"version": 1, "suite": name, "dtype": settings.dtype, "machine": machine, "results": rows}
+        (settings.output / f"{name}-{settings.dtype}.json").write_text(json.dumps(report, indent=1) + "\n")
+
+
+def _table_row(result: Result) -> str:
+    value = f"{result.value:,.0f}" if abs(result.value) >= 1000 else f"{result.value:.3g}"
+    target = ""
+    if result.met is not None:
+        bound = f">= {result.at_least:g}" if result.at_least is not None else f"<= {result.at_most:g}"
+        target = bound + ("" if result.met else ", missed")
+    return f"| {result.name} | {f'{value} {result.unit}'.strip()} | {target} |"
+
+
+if __name__ == "__main__":
+    main()

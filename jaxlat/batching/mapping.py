@@ -1,0 +1,113 @@
+"""The batch map, and how it composes with differentiation and `vmap`.
+
+Options do not interact, so the Jacobian of a batch is one small block for each option. The derivative rule
+computes those blocks with the same chunked map and contracts them with the tangents. Reverse mode therefore
+stores a few numbers an option and never a lattice, and the rule applies again at every higher order.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxlat.batching import eager, policy, staged
+from jaxlat.batching.kernel import Kernel
+from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, namespace
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    kernels: tuple[Kernel, ...]
+    shared: tuple[bool, ...]
+    """For each leaf, whether it is one schedule or grid for the whole batch rather than a row an option."""
+    policy: policy.Policy
+
+
+def map_options(
+    kernels: Sequence[Kernel], route: Numeric, leaves: Sequence[Numeric], axes: Sequence[int]
+) -> list[Numeric]:
+    """Apply `kernels[route]` to each option, and give zeros where `route` is -1.
+
+    `route` has the batch shape. Each leaf broadcasts to it, apart from its last `axes` axes. Concrete input
+    gives NumPy arrays.
+    """
+    shape, size = route.shape, math.prod(route.shape)
+    shared = tuple(0 < count == leaf.ndim for leaf, count in zip(leaves, axes, strict=True))
+
+    def flatten(leaf: Numeric, count: int) -> Numeric:
+        own = leaf.shape[leaf.ndim - count :]
+        xp = namespace(leaf)
+        if leaf.size == math.prod(own):  # one value for all: a view, however large the batch
+            return xp.broadcast_to(leaf.reshape(own), (size, *own))
+        return xp.broadcast_to(leaf, shape + own).reshape(size, *own)
+
+    rows = [leaf if whole else flatten(leaf, count) for leaf, count, whole in zip(leaves, axes, shared, strict=True)]
+    outputs = _map(_Job(tuple(kernels), shared, policy.current()), route.reshape(size), rows)
+    return [output.reshape(shape + output.shape[1:]) for output in outputs]
+
+
+def _map(job: _Job, route: Numeric, leaves: list[Numeric]) -> list[Numeric]:
+    return (_differentiable if is_traced(route, leaves) else _dispatch)(job, route, leaves)
+
+
+def _dispatch(job: _Job, route: Numeric, leaves: list[Numeric]) -> list[Numeric]:
+    if is_traced(route, leaves) or is_staging():
+        return _foldable(job)(route, leaves)
+    return eager.run(job.kernels, job.shared, job.policy, np.asarray(route), [np.asarray(x) for x in leaves])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
+    return [jnp.asarray(output) for output in _dispatch(job, route, leaves)]
+
+
+def _differentiate(job: _Job, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+    moving = {i: tangent for i, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)}
+    kernels = tuple(kernel.differentiated(tuple(moving)) for kernel in job.kernels)
+    results = [jnp.asarray(x) for x in _map(dataclasses.replace(job, kernels=kernels), *primals)]
+    count = len(results) // (1 + len(moving))
+    values, blocks = results[:count], iter(results[count:])
+
+    def contract(value: Array, block: Array, position: int) -> Array:
+        tangent, own = moving[position], block.ndim - value.ndim
+        batch = ((), ()) if job.shared[position] else ((0,), (0,))
+        summed = (tuple(range(value.ndim, block.ndim)), tuple(range(tangent.ndim - own, tangent.ndim)))
+        if not own:
+            return block * tangent.reshape(tangent.shape + (1,) * (value.ndim - 1))
+        return lax.dot_general(block, tangent, (summed, batch), precision=lax.Precision.HIGHEST)
+
+    return values, [sum((contract(value, next(blocks), i) for i in moving), jnp.zeros_like(value)) for value in values]
+
+
+_differentiable.defjvp(_differentiate, symbolic_zeros=True)
+
+
+@functools.lru_cache(maxsize=512)
+def _foldable(job: _Job) -> Any:
+    """The staged map, with a `vmap` rule that folds the new axis into the batch so that it is chunked too."""
+    function = jax.custom_batching.custom_vmap(functools.partial(staged.run, job.kernels, job.shared, job.policy))
+
+    @function.def_vmap
+    def fold(copies: int, mapped: list, route: Array, leaves: list[Array]) -> tuple[list[Array], list[bool]]:
+        size = route.shape[-1]
+
+        def merge(x: Array, is_mapped: bool, whole: bool) -> Array:
+            if whole and not is_mapped:
+                return x
+            x = x if is_mapped else x[None]
+            x = x[:, None] if whole else x
+            return jnp.broadcast_to(x, (copies, size, *x.shape[2:])).reshape(copies * size, *x.shape[2:])
+
+        shared = tuple(whole and not is_mapped for whole, is_mapped in zip(job.shared, mapped[1], strict=True))
+        rows = list(map(merge, leaves, mapped[1], job.shared))
+        outputs = _map(dataclasses.replace(job, shared=shared), merge(route, mapped[0], False), rows)
+        return [jnp.reshape(x, (copies, size, *x.shape[1:])) for x in outputs], [True] * len(outputs)
+
+    return function

@@ -1,0 +1,58 @@
+"""How large a piece of the batch one loop works on."""
+
+import contextlib
+import contextvars
+import dataclasses
+import os
+from collections.abc import Iterator
+
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """Chunk sizes for one kind of device."""
+
+    chunk_values: int
+    """A chunk takes as many options as fit their working vectors into this many numbers."""
+    chunks_per_call: int
+    """How many chunks one call of a compiled program may loop over."""
+    threaded: bool
+    """Whether calls are spread over the host's cores."""
+
+    def chunk(self, footprint: int) -> int:
+        """Options per chunk: a power of two."""
+        return 1 << (max(1, self.chunk_values // footprint).bit_length() - 1)
+
+    def workers(self) -> int:
+        if not self.threaded:
+            return 1
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+CPU = Policy(chunk_values=2048, chunks_per_call=32, threaded=True)
+"""Small chunks, so that a whole rollback stays in the first levels of cache."""
+
+ACCELERATOR = Policy(chunk_values=2**24, chunks_per_call=1, threaded=False)
+"""Every loop iteration costs a kernel launch, so chunks are as large as memory comfortably allows."""
+
+_override: contextvars.ContextVar[Policy | None] = contextvars.ContextVar("policy", default=None)
+
+
+@contextlib.contextmanager
+def using(policy: Policy) -> Iterator[None]:
+    """Use `policy` whatever the device. A function already traced by `jit` keeps the one it saw."""
+    token = _override.set(policy)
+    try:
+        yield
+    finally:
+        _override.reset(token)
+
+
+def default_device() -> jax.Device:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
+
+
+def current() -> Policy:
+    return _override.get() or (CPU if default_device().platform == "cpu" else ACCELERATOR)

@@ -1,0 +1,19 @@
+"""Options on the highest or lowest spot."""
+
+from typing import Any
+
+from jaxlat.contracts.base import Option, exercise_style
+from jaxlat.fields import AMOUNT, number
+from jaxlat.numerics.arrays import Numeric
+
+
+class Lookback(Option):
+    """A call on the maximum or a put on the minimum, against `strike`.
+
+    With `strike=None` a call pays the spot less the minimum, and a put the maximum less the spot. `extreme`
+    is the maximum or minimum seen so far (default: the spot).
+    """
+
+    strike: Numeric = number(AMOUNT, default=None)
+    exercise: Any = exercise_style()
+    extreme: Numeric = number(AMOUNT, default=None)

@@ -1,0 +1,116 @@
+"""Declarations for the fields of contracts and models: what each accepts, and how it is converted."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.status import Status
+
+
+class Rule(NamedTuple):
+    """A test for impossible values, in operators that NumPy and JAX share. NaN must pass it."""
+
+    broken: Callable[[Numeric], Numeric]
+    requirement: str
+    status: Status = Status.INVALID_INPUT
+
+
+MAX_VOL = 10.0
+
+_FINITE = Rule(lambda x: abs(x) == np.inf, "must be finite")
+_NOT_NEGATIVE = Rule(lambda x: x < 0, "must not be negative")
+
+FINITE = (_FINITE,)
+NOT_NEGATIVE = (_NOT_NEGATIVE,)
+AMOUNT = (_NOT_NEGATIVE, _FINITE)
+POSITIVE = (Rule(lambda x: x <= 0, "must be positive"), _FINITE)
+EXPIRY = (_NOT_NEGATIVE._replace(status=Status.EXPIRED), _FINITE)
+VOL = (
+    *AMOUNT,
+    Rule(lambda x: x > MAX_VOL, f"is above {MAX_VOL:g} and looks like a percentage (write 20% as 0.2)"),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Number:
+    """Describes a numeric field."""
+
+    rules: tuple[Rule, ...] = ()
+    axes: int = 0
+    """How many trailing axes belong to one option: 0 for a scalar, 1 for a schedule, 2 for a grid."""
+    dated: bool = False
+    """Whether the values are times from now, which come nearer as time passes."""
+    sets_precision: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class Word:
+    """Describes a field that holds one of a few words."""
+
+    words: tuple[str, ...]
+    per_option: bool = False
+    """Whether an array of words is allowed."""
+
+
+def number(
+    rules: tuple[Rule, ...] = (),
+    *,
+    axes: int = 0,
+    dated: bool = False,
+    also: tuple[type, ...] = (),
+    **options: Any,
+) -> Any:
+    """A numeric field. `also` lists the record types that it may hold instead."""
+    return dataclasses.field(metadata={"spec": Number(rules, axes, dated), "also": also}, **options)
+
+
+def word(*words: str, per_option: bool = False, also: tuple[type, ...] = (), **options: Any) -> Any:
+    """A field that holds one of `words`, or a record of a type in `also`."""
+    return dataclasses.field(metadata={"spec": Word(words, per_option), "also": also}, **options)
+
+
+def part(*types: type, **options: Any) -> Any:
+    """A field that holds another record."""
+    return dataclasses.field(metadata={"also": types}, **options)
+
+
+def to_numbers(name: str, value: Any, axes: int = 0) -> Numeric:
+    """The value as a Python float or a float array that later changes to the original do not reach."""
+    if isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+        value = jax.numpy.asarray(value)
+    if type(value) in (int, float) and axes == 0:
+        return float(value)  # weakly typed, so it does not force float64 on float32 arrays
+    if not isinstance(value, jax.Array):
+        value = _to_numpy(name, value)
+    if value.dtype.kind in "bc":
+        raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
+    if value.dtype.kind != "f":
+        value = value.astype(float)
+    if value.ndim < axes - 1 or (value.ndim < axes and axes > 1):
+        raise ValueError(f"{name} needs at least {axes} axes, got shape {value.shape}")
+    if value.ndim < axes:
+        value = value[None]
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    return value
+
+
+def _to_numpy(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.array(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of unequal length; pad a ragged schedule with inf") from None
+    if array.dtype.kind in "mM":
+        raise TypeError(f"{name} must be a number of years from now, got {array.dtype}")
+    if array.dtype.kind in "fiubc":
+        return array
+    if value is not None and array.dtype == object and not any(isinstance(x, str) for x in array.flat):
+        try:
+            return array.astype(float)
+        except (TypeError, ValueError):
+            pass
+    raise TypeError(f"{name} must hold numbers, got {value!r:.80}")

@@ -1,0 +1,87 @@
+"""Term structures."""
+
+from collections.abc import Iterator
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat.fields import FINITE, NOT_NEGATIVE, number
+from jaxlat.numerics.arrays import Numeric, is_traced, namespace
+from jaxlat.record import Record, align
+from jaxlat.status import Fault
+
+
+class Curve(Record):
+    """A piecewise constant forward rate, yield or vol: `values[i]` holds up to `times[i]`, the last for ever."""
+
+    times: Numeric = number(NOT_NEGATIVE, axes=1, dated=True)
+    values: Numeric = number(FINITE, axes=1)
+
+    @classmethod
+    def from_zero_rates(cls, times: Numeric, rates: Numeric) -> Self:
+        """The forward curve whose average from now to `times[i]` is `rates[i]`."""
+        quoted = cls(times=times, values=rates)
+        return quoted.replace(values=_forward(quoted.times, quoted.values))
+
+    @classmethod
+    def from_implied_vols(cls, times: Numeric, vols: Numeric) -> Self:
+        """The forward vols under which a European option that expires at `times[i]` has vol `vols[i]`."""
+        quoted = cls(times=times, values=vols)
+        variance = _forward(quoted.times, quoted.values * abs(quoted.values))
+        xp = namespace(variance)
+        # A flat stretch of total variance can round to just below 0.
+        falls = variance < -100 * xp.finfo(variance.dtype).eps * xp.max(quoted.values**2)
+        if not is_traced(falls) and np.any(falls):
+            raise ValueError(
+                "vols must not be negative, and total variance (vol**2 * time) must not fall, "
+                f"but it does at index {np.argwhere(falls)[0].tolist()}"
+            )
+        flat = variance <= 0
+        return quoted.replace(
+            values=xp.where(flat, xp.where(falls, -1, 0 * variance), xp.sqrt(xp.where(flat, 1, variance)))
+        )
+
+    def shift(self, amount: Numeric) -> Self:
+        """The curve moved in parallel."""
+        values, amount = align(self.values, namespace(amount).asarray(amount)[..., None])
+        return self.with_fields(values=values + amount)
+
+    def features(self) -> set[str]:
+        return {"curves"}
+
+    def faults(self) -> Iterator[Fault]:
+        yield from super().faults()
+        times = self.times
+        falls = times < namespace(times).concatenate([times[..., :1], times[..., :-1]], axis=-1)
+        yield Fault("times", times, falls, "must be in rising order", axes=1)
+
+    def _complete(self) -> None:
+        times, values = self.times.shape[-1], self.values.shape[-1]
+        if times != values or not times:
+            raise ValueError(f"a Curve needs one or more times and a value for each, got {times} and {values}")
+
+
+def integral(term: Numeric, time: Array, power: int = 1) -> Array:
+    """The integral of `term**power` from now to each `time`, for one option's flat value or curve."""
+    if not isinstance(term, Curve):
+        return term**power * time
+    starts = jnp.concatenate([jnp.zeros_like(term.times[:1]), term.times[:-1]])
+    ends = jnp.concatenate([term.times[:-1], jnp.full_like(term.times[:1], jnp.inf)])
+    time, starts, ends, values = align(time[..., None], starts, ends, term.values)
+    # At a knot the slope is that of the stretch before it, which is the one that passing time shortens.
+    spans = jnp.where(time > starts, jnp.where(time <= ends, time, ends) - starts, 0)
+    return jnp.sum(values**power * spans, axis=-1)
+
+
+def _forward(times: Numeric, averages: Numeric) -> Numeric:
+    """The value on each stretch, given the averages from 0 to each time. Padding repeats the last one."""
+    xp = namespace(times, averages)
+    times, averages = xp.broadcast_arrays(*align(times, averages))
+    known = xp.isfinite(times)
+    times = xp.where(known, times, 0)
+    spans, totals = (xp.diff(x, axis=-1, prepend=xp.zeros_like(x[..., :1])) for x in (times, times * averages))
+    forwards = xp.where(spans > 0, totals / xp.where(spans > 0, spans, 1), averages)
+    last = xp.take_along_axis(forwards, xp.maximum(known.sum(axis=-1, keepdims=True) - 1, 0), axis=-1)
+    return xp.where(known, forwards, last)

@@ -1,0 +1,53 @@
+"""Discrete dividends."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat.fields import AMOUNT, Rule, number, word
+from jaxlat.numerics.arrays import Numeric, may_hold, namespace
+from jaxlat.record import Record, align
+
+_FRACTION = (*AMOUNT, Rule(lambda x: x >= 1, "must be a fraction below 1 (write 2% as 0.02)"))
+
+
+class Dividends(Record):
+    """Dividends that go ex at `times`: a `cash` amount, a `proportional` share of the spot, or both.
+
+    With `model="spot"` the price drops by the dividend. With `"escrowed"` the vol applies to the spot less
+    the present value of the cash dividends due by expiry. The spot is already ex any dividend at or before
+    time 0; one on the expiry date is paid before the option expires.
+    """
+
+    times: Numeric = number(axes=1, dated=True)
+    cash: Numeric = number(AMOUNT, axes=1, default=None)
+    proportional: Numeric = number(_FRACTION, axes=1, default=None)
+    model: str = word("spot", "escrowed", default="spot")
+
+    def retained(self, time: Array) -> Array:
+        """For one option, the share of the spot left by the proportional dividends up to and at each `time`."""
+        if self.proportional is None:
+            return jnp.ones_like(time)
+        time, dates, shares = align(time[..., None], self.times, self.proportional)
+        return jnp.exp(jnp.sum(jnp.where((dates > 0) & (dates <= time), jnp.log1p(-shares), 0), axis=-1))
+
+    def features(self) -> set[str]:
+        features = set() if self.proportional is None else {"proportional dividends"}
+        if self.cash is not None and may_hold(self.cash != 0):
+            features.add("cash dividends" if self.model == "spot" else "escrowed dividends")
+        return features or {"proportional dividends"}
+
+    def _complete(self) -> None:
+        amounts = {name: x for name in ("cash", "proportional") if (x := getattr(self, name)) is not None}
+        if not amounts:
+            raise ValueError("Dividends needs cash, proportional or both")
+        count = self.times.shape[-1]
+        for name, amount in amounts.items():
+            if amount.shape[-1] not in (1, count):
+                raise ValueError(f"{name} has {amount.shape[-1]} entries along its last axis, but times has {count}")
+            if not count:
+                self._set(name, np.zeros((*amount.shape[:-1], 1), amount.dtype))
+            elif amount.shape[-1] != count:
+                self._set(name, namespace(amount).broadcast_to(amount, (*amount.shape[:-1], count)))
+        if not count:
+            self._set("times", np.full((*self.times.shape[:-1], 1), np.inf, self.times.dtype))

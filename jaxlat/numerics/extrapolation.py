@@ -1,0 +1,25 @@
+"""Richardson extrapolation."""
+
+from collections.abc import Sequence
+
+from jaxlat.numerics.arrays import Numeric
+
+
+def richardson(values: Sequence[Numeric], counts: Sequence[float], orders: Sequence[Numeric]) -> Numeric:
+    """The limit of f(n) = f + a / n**orders[0] + b / n**orders[1] + ..., given `values` = f(`counts`).
+
+    Each pass of Klassen (2001) eq. 13 removes one term, so k values use the first k - 1 orders. The later
+    terms go through the same passes as the values (Brezinski's E-algorithm), which keeps the result exact
+    when the counts do not double.
+    """
+    if len(orders) < len(values) - 1:
+        raise ValueError(f"{len(values)} values need {len(values) - 1} orders, got {len(orders)}")
+    terms = [[(max(counts) / count) ** order for count in counts] for order in orders[: len(values) - 1]]
+    while terms:
+        leading, *later = terms
+        values, *terms = (_eliminate(row, leading) for row in (values, *later))
+    return values[0]
+
+
+def _eliminate(row: Sequence[Numeric], term: Sequence[Numeric]) -> list[Numeric]:
+    return [row[i] + (row[i] - row[i - 1]) * (term[i] / (term[i - 1] - term[i])) for i in range(1, len(row))]

@@ -1,0 +1,220 @@
+"""The base of every contract and model: an immutable, keyword-only pytree of arrays that broadcast."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxlat.fields import Number, Word, number, part, to_numbers, word
+from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.status import Fault, Status
+
+
+class Entry(NamedTuple):
+    """One numeric leaf of a record."""
+
+    name: str
+    value: Numeric
+    spec: Number
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        shape = getattr(self.value, "shape", ())
+        return shape[: len(shape) - self.spec.axes]
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(number, word, part))
+class Record:
+    """Subclasses declare their fields with `number`, `word` and `part`.
+
+    Construction converts the fields and checks their structure. Values are checked by the verbs, through
+    `faults`, because `evaluate` must accept bad ones.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr="__repr__" not in vars(cls))(cls)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
+
+    def __post_init__(self) -> None:
+        for field in _fields(self):
+            self._set(field.name, self._convert(field, getattr(self, field.name)))
+        self._complete()
+        broadcast_shape(list(self.entries()))
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with the given fields changed."""
+        return dataclasses.replace(self, **fields)  # type: ignore[type-var]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape: all fields broadcast together, without their schedule axes."""
+        return broadcast_shape(list(self.entries()))
+
+    def features(self) -> set[str]:
+        """What a solver must handle to price this record. A solver refuses any feature it does not list."""
+        return {feature for _, record in self._parts() for feature in record.features()}
+
+    def faults(self) -> Iterator[Fault]:
+        """The rules on values, the gravest first. Subclasses add those that span several fields."""
+        for name, value, spec in self._own_entries():
+            yield Fault(name, value, value != value, "is NaN", Status.MISSING, spec.axes)
+            for rule in spec.rules:
+                yield Fault(name, value, rule.broken(value), rule.requirement, rule.status, spec.axes)
+        for name, record in self._parts():
+            yield from (fault._replace(field=f"{name}.{fault.field}") for fault in record.faults())
+
+    def elapse(self, time: Numeric) -> Self:
+        """The record as it stands `time` later, which must be before its next event. This defines theta."""
+        changes = {name: record.elapse(time) for name, record in self._parts()}
+        for field in _fields(self):
+            spec, value = field.metadata.get("spec"), getattr(self, field.name)
+            if isinstance(spec, Number) and spec.dated:
+                changes[field.name] = jax.tree.map(functools.partial(_nearer, time, spec.axes), value)
+        return self.with_fields(**changes)
+
+    def with_fields(self, **fields: Any) -> Self:
+        """Like `replace`, without conversion or checks: for solvers, whose fields are already arrays."""
+        record = object.__new__(type(self))
+        vars(record).update(vars(self), **fields)
+        return record
+
+    def entries(self, prefix: str = "") -> Iterator[Entry]:
+        """Every numeric leaf, in pytree order."""
+        for field in _fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Record):
+                yield from value.entries(f"{prefix}{field.name}.")
+            else:
+                yield from _entries(prefix + field.name, value, field)
+
+    def _complete(self) -> None:
+        """Check, and fill in, whatever structure spans several fields."""
+
+    def _convert(self, field: dataclasses.Field, value: Any) -> Any:
+        spec, also = field.metadata.get("spec"), field.metadata.get("also", ())
+        if isinstance(value, also) or (value is None and field.default is None) or not field.metadata:
+            return value
+        if isinstance(spec, Number):
+            return to_numbers(field.name, value, spec.axes)
+        if isinstance(spec, Word):
+            return _to_words(field.name, value, spec)
+        raise TypeError(f"{field.name} must be a {also[0].__name__}, got {value!r:.80}")
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _parts(self) -> Iterator[tuple[str, "Record"]]:
+        return ((name, value) for name, value in vars(self).items() if isinstance(value, Record))
+
+    def _own_entries(self) -> Iterator[Entry]:
+        for field in _fields(self):
+            if not isinstance(value := getattr(self, field.name), Record):
+                yield from _entries(field.name, value, field)
+
+    def _flatten(self) -> tuple[list[Any], tuple]:
+        """Single words and undeclared fields are static; all else is data."""
+        data: dict[str, Any] = {}
+        static: dict[str, Any] = {}
+        for field in _fields(self):
+            value = getattr(self, field.name)
+            is_word = isinstance(value, str) and isinstance(field.metadata.get("spec"), Word)
+            (static if is_word or not field.metadata else data)[field.name] = value
+        return list(data.values()), (tuple(data), tuple(static.items()))
+
+    def _flatten_with_keys(self) -> tuple[list[Any], tuple]:
+        children, layout = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Any) -> Self:
+        record = object.__new__(cls)
+        vars(record).update(zip(layout[0], children, strict=True), **dict(layout[1]))
+        return record
+
+
+def _fields(record: Any) -> Iterable[dataclasses.Field]:
+    return record.__dataclass_fields__.values()
+
+
+def _entries(name: str, value: Any, field: dataclasses.Field) -> Iterator[Entry]:
+    if isinstance(spec := field.metadata.get("spec"), Number):
+        if hasattr(value, "shape") or isinstance(value, float):
+            yield Entry(name, value, spec)
+        else:
+            for path, leaf in jax.tree.leaves_with_path(value):
+                yield Entry(name + jax.tree_util.keystr(path), leaf, spec)
+
+
+def _nearer(elapsed: Numeric, axes: int, times: Numeric) -> Numeric:
+    xp = namespace(elapsed, times)
+    times, elapsed = align(times, xp.reshape(elapsed, xp.shape(elapsed) + (1,) * axes))
+    return xp.where(times > 0, times - elapsed, times)
+
+
+def align(*arrays: Numeric) -> list[Numeric]:
+    """Give the arrays one rank, so that they broadcast even where JAX forbids rank promotion."""
+    rank = max(np.ndim(array) for array in arrays)
+    return [a if np.ndim(a) in (0, rank) else a[(None,) * (rank - a.ndim)] for a in arrays]
+
+
+def broadcast_shape(entries: list[Entry]) -> tuple[int, ...]:
+    """The entries' common batch shape, or an error that names two which clash."""
+    shapes = {entry.batch_shape: entry.name.removesuffix(".codes") for entry in reversed(entries)}
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        first, second = next(
+            (a, b)
+            for a in reversed(shapes)
+            for b in shapes
+            if any(m != n and 1 not in (m, n) for m, n in zip(a[::-1], b[::-1], strict=False))
+        )
+        raise ValueError(
+            f"{shapes[first]} has batch shape {first} and {shapes[second]} has batch shape {second}, "
+            "which do not broadcast; for every combination, give one a new axis with [:, None]"
+        ) from None
+
+
+class Words(Record):
+    """An array of words, held as numbers so that it can pass through JAX. Compare it with `== "call"`."""
+
+    codes: Numeric = dataclasses.field(metadata={"spec": Number(sets_precision=False)})
+    words: tuple[str, ...]
+
+    def __eq__(self, other: object) -> Numeric:
+        if not isinstance(other, str):
+            return np.asarray(self) == np.asarray(other)
+        return self.codes == (self.words.index(other) if other in self.words else -1)
+
+    def __ne__(self, other: object) -> Numeric:
+        return ~(self == other)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(np.array(self.words, dtype)[np.asarray(self.codes, int)])
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self)) if isinstance(self.codes, np.ndarray) else f"Words({self.codes!r})"
+
+    def faults(self) -> Iterator[Fault]:
+        return iter(())
+
+
+def _to_words(name: str, value: Any, spec: Word) -> str | Words:
+    if isinstance(value, Words) and value.words == spec.words:
+        return value
+    expected = " or ".join(map(repr, spec.words))
+    text = np.asarray(value).astype(str)
+    if text.ndim == 0 and text.item() in spec.words:
+        return text.item()
+    if text.ndim == 0 or not spec.per_option:
+        raise ValueError(f"{name} must be {expected}, got {value!r:.80}")
+    codes = np.full(text.shape, -1, np.float32)
+    for code, each in enumerate(spec.words):
+        codes[text == each] = code
+    if (unknown := np.argwhere(codes < 0)).size:
+        index = tuple(unknown[0].tolist())
+        raise ValueError(f"{name} must be {expected}, got {str(text[index])!r} at index {list(index)}")
+    return Words(codes=codes, words=spec.words)

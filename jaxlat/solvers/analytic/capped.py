@@ -1,0 +1,5 @@
+"""Placeholder."""
+
+from jaxlat.solvers.base import Solver
+
+FORMULAS: tuple[Solver, ...] = ()

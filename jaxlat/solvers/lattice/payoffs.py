@@ -1,0 +1,132 @@
+"""A contract as a rollback sees it: values as functions of the spot's multiple of the root's."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Custom, Vanilla
+from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.quadrature import cell_averages
+from jaxlat.solvers.analytic.vanilla import black
+from jaxlat.solvers.lattice.rollback import Tree
+
+_CELLS_PER_NODE = 8
+_WINDOW_NODES = 6
+
+
+class Payoff(Protocol):
+    """`kept` is the share of the spot that proportional dividends have left by the step in question."""
+
+    @property
+    def unit(self) -> Array:
+        """The money that a value of 1 stands for."""
+
+    @property
+    def reflects(self) -> Numeric:
+        """Whether the lattice is that of 1 / spot."""
+
+    def exercise(self, levels: Array, kept: Numeric = 1) -> Array:
+        """What exercise pays; where it is not allowed, no more than holding."""
+
+    def final(self, levels: Array, kept: Numeric = 1) -> Array:
+        """The values at expiry."""
+
+    def european(self, levels: Array, spacing: Array, dt: Array, kept: Numeric = 1) -> Array:
+        """The continuous model's values `dt` before expiry, without early exercise."""
+
+    def waiting_cost(self, levels: Array) -> Array:
+        """The rate at which putting off exercise loses money: minus the pricing operator on the payoff."""
+
+
+def payoff_of(contract: Any, model: Any, root: Array) -> Payoff:
+    return _UnitPut(contract, model, root) if isinstance(contract, Vanilla) else _UserPayoff(contract, model, root)
+
+
+def oriented(tree: Tree, payoff: Payoff) -> Tree:
+    """The tree that the payoff's levels refer to."""
+    if payoff.reflects is False:
+        return tree
+    return jax.tree.map(lambda a, b: jnp.where(payoff.reflects, a, b), tree.reflected(), tree)
+
+
+class _UnitPut:
+    """A call or put as a put of strike 1. Its values are bounded, so a band's edge and overflow do no harm."""
+
+    def __init__(self, contract: Vanilla, model: Any, root: Array) -> None:
+        self.reflects = call = contract.is_call
+        self.unit = jnp.where(call, root, contract.strike)
+        self._moneyness = jnp.where(call, contract.strike, root) / self.unit
+        self._rate = jnp.where(call, model.dividend_yield, model.rate)
+        self._yield = jnp.where(call, model.rate, model.dividend_yield)
+        self._vol = model.vol
+        self._allowed = jnp.asarray(contract.american, root.dtype)
+
+    def _legs(self, levels: Array, kept: Numeric) -> tuple[Numeric, Array]:
+        """What exercise receives and gives up. A dividend lowers the first for a call, the second for a put."""
+        if isinstance(kept, int):
+            return 1, self._moneyness * levels
+        return jnp.where(self.reflects, kept, 1), jnp.where(self.reflects, 1, kept) * self._moneyness * levels
+
+    def exercise(self, levels: Array, kept: Numeric = 1) -> Array:
+        received, given = self._legs(levels, kept)
+        return self._allowed * received - given
+
+    def final(self, levels: Array, kept: Numeric = 1) -> Array:
+        received, given = self._legs(levels, kept)
+        return larger(received - given, 0)
+
+    def european(self, levels: Array, spacing: Array, dt: Array, kept: Numeric = 1) -> Array:
+        received, given = self._legs(levels, kept)
+        asset, cash = given * jnp.exp(-self._yield * dt), received * jnp.exp(-self._rate * dt)
+        return larger(black(-1, asset, cash, self._vol * jnp.sqrt(dt)), 0)
+
+    def waiting_cost(self, levels: Array) -> Array:
+        return jnp.where(self.exercise(levels) > 0, self._rate - self._yield * self._moneyness * levels, 0)
+
+
+class _UserPayoff:
+    reflects = False
+
+    def __init__(self, contract: Custom, model: Any, root: Array) -> None:
+        self.unit = jnp.ones_like(root)
+        self._contract, self._model, self._root = contract, model, root
+
+    def exercise(self, levels: Array, kept: Numeric = 1) -> Array:
+        return jnp.where(self._contract.american, self.final(levels, kept), np.finfo(levels.dtype).min / 4)
+
+    def final(self, levels: Array, kept: Numeric = 1) -> Array:
+        return self._contract.exercise_value(self._root * kept * levels)
+
+    def european(self, levels: Array, spacing: Array, dt: Array, kept: Numeric = 1) -> Array:
+        """The payoff's averages over fine cells, summed against the normal density.
+
+        The cells stay put under differentiation and only the density moves, so derivatives of every order
+        see the payoff's kinks and jumps.
+        """
+        model, window = self._model, _CELLS_PER_NODE * _WINDOW_NODES
+        variance = model.vol**2 * dt
+        means = jnp.log(levels) + (model.rate - model.dividend_yield) * dt - variance / 2
+        origin, width = lax.stop_gradient((means[len(levels) // 2], spacing / _CELLS_PER_NODE))
+        cells = np.arange(-window, _CELLS_PER_NODE * (len(levels) - 1) + window + 1)
+        centres = origin + width * jnp.asarray(cells - _CELLS_PER_NODE * (len(levels) // 2), levels.dtype)
+        root = lax.stop_gradient(self._root * kept)
+        averages = cell_averages(lambda x: self._contract.exercise_value(root * jnp.exp(x)), centres, width)
+
+        nearby = _CELLS_PER_NODE * np.arange(len(levels))[:, None] + np.arange(2 * window + 1)
+        gaps = centres[nearby] - (means + jnp.log(self._root * kept / root))[:, None]
+        # Averaging over a cell has already spread the payoff by width**2 / 12.
+        weights = jax.nn.softmax(-(gaps**2) / (2 * jnp.maximum(variance - width**2 / 12, width**2 / 4)))
+        return jnp.exp(-model.rate * dt) * jnp.sum(weights * averages[nearby], axis=-1)
+
+    def waiting_cost(self, levels: Array) -> Array:
+        model = self._model
+
+        def with_slope(x: Array) -> tuple[Array, Array]:
+            return jax.jvp(self.final, (x,), (levels,))
+
+        (value, slope), (_, curvature) = jax.jvp(with_slope, (levels,), (levels,))
+        cost = model.rate * value - (model.rate - model.dividend_yield) * slope - model.vol**2 / 2 * curvature
+        return jnp.where(self._contract.american, cost, 0)

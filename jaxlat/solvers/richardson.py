@@ -1,0 +1,98 @@
+"""Repeated Richardson extrapolation over the step count of any solver."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+from jax import Array
+
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.extrapolation import richardson
+from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, check_count, rounding_error
+from jaxlat.status import Fault, Status
+
+MAX_PASSES = 6
+
+
+class SteppedSolver(Solver):
+    """A solver whose error has a known expansion in powers of 1 / `steps`."""
+
+    steps: int
+
+    def orders(self, contract: Any) -> Sequence[Numeric]:
+        """The powers of 1 / steps in the error, the leading one first."""
+        return range(1, MAX_PASSES + 1)
+
+    def coarser(self) -> Self:
+        """The same method with about half the steps, on the same smooth curve of errors."""
+        return dataclasses.replace(self, steps=self.steps // 2)
+
+    def ladder(self, passes: int) -> list[Self]:
+        """This solver and `passes` coarser ones, the coarsest first."""
+        if self.steps < 2**passes:
+            raise ValueError(f"{passes} Richardson passes need at least {2**passes} steps, got {self.steps}")
+        return [*self.coarser().ladder(passes - 1), self] if passes else [self]
+
+
+def extrapolate(solver: SteppedSolver, passes: int, contract: Any, model: Any, orders: Sequence[Numeric] = ()) -> Array:
+    """Klassen (2001) section 3.4: remove the first `passes` terms of the error, halving the steps for each."""
+    ladder = solver.ladder(passes)
+    prices = [rung.price(contract, model) for rung in ladder]
+    return richardson(prices, [rung.steps for rung in ladder], orders or solver.orders(contract))
+
+
+class Richardson(Solver):
+    """`solver` extrapolated to infinitely many steps, from its own step count and `passes` halvings of it.
+
+    `orders` are the powers of 1 / steps to remove; by default, those that the solver declares.
+    """
+
+    solver: SteppedSolver
+    passes: int = 1
+    orders: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.solver, SteppedSolver):
+            raise TypeError(f"Richardson needs a solver that converges with its step count, got {self.solver!r}")
+        check_count(self, "passes", 1, MAX_PASSES)
+        object.__setattr__(self, "orders", tuple(self.orders))
+        if self.orders and (len(set(self.orders)) < self.passes or min(self.orders) <= 0):
+            raise ValueError(f"Richardson: orders must be {self.passes} distinct positive powers, got {self.orders}")
+        self.solver.ladder(self.passes)
+
+    @property
+    def failure(self) -> tuple[Status, str]:  # type: ignore[override]
+        return self.solver.failure
+
+    @property
+    def forward_limit(self) -> float:  # type: ignore[override]
+        return self.solver.forward_limit
+
+    def price(self, contract: Any, model: Any) -> Array:
+        return extrapolate(self.solver, self.passes, contract, model, self.orders)
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        one_pass_fewer = extrapolate(self.solver, self.passes - 1, contract, model, self.orders)
+        return abs(price - one_pass_fewer) + rounding_error(contract, price)
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return self.solver.footprint(contract, model)
+
+    def resolution(self) -> float:
+        return self.solver.ladder(self.passes)[0].resolution()
+
+    def differentiable(self, contract: Any, model: Any) -> Solver:
+        inner = self.solver.differentiable(contract, model)
+        return WithDerivativesOf(self, inner.smooth) if isinstance(inner, WithDerivativesOf) else self
+
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        return [
+            Route(when, dataclasses.replace(self, solver=each) if isinstance(each, SteppedSolver) else each)
+            for when, each in self.solver.routes(contract, model)
+        ]
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        return self.solver.faults(contract, model)
+
+    def check(self, contract: Any, model: Any) -> None:
+        self.solver.check(contract, model)

@@ -1,0 +1,1 @@
+"""The functions that join a contract, a model and a solver."""

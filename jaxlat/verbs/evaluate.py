@@ -1,0 +1,29 @@
+"""Prices with an error estimate and a status."""
+
+from typing import Any, NamedTuple
+
+from jax import Array, lax
+
+from jaxlat.contracts import Contract
+from jaxlat.models import Model
+from jaxlat.solvers import Solver
+from jaxlat.verbs import driver
+
+
+class Evaluation(NamedTuple):
+    price: Array
+    error: Array
+    """The estimated absolute error of the price."""
+    status: Array
+    """A `Status` code for each option. Where it is not OK, the price and the error are NaN."""
+
+
+def evaluate(contract: Contract, model: Model, solver: Solver | None = None) -> Evaluation:
+    """Like `price`, with an error estimate. It never raises on a value: each option has a status."""
+    (prices, errors), status = driver.run(_evaluate_one, driver.plan(contract, model, solver))
+    return driver.to_device(Evaluation(prices, errors, status))
+
+
+def _evaluate_one(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:
+    price = solver.price(contract, model)
+    return price, solver.error(*lax.stop_gradient((contract, model, price)))

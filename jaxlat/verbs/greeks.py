@@ -1,0 +1,66 @@
+"""Sensitivities by automatic differentiation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat.batching import jacobian
+from jaxlat.contracts import Contract
+from jaxlat.models import Model
+from jaxlat.solvers import Solver
+from jaxlat.verbs import driver
+
+
+class Greeks(NamedTuple):
+    """Plain derivatives of the price. A curve or a surface is shifted in parallel."""
+
+    price: Array
+    delta: Array
+    gamma: Array
+    vega: Array
+    """Per 1.00 of vol."""
+    theta: Array
+    """Per year of passing time, in which every dated event comes nearer."""
+    rho: Array
+    """Per 1.00 of rate."""
+    dividend_rho: Array
+    """Per 1.00 of dividend yield."""
+
+
+def greeks(contract: Contract, model: Model, solver: Solver | None = None) -> Greeks:
+    """The price and its Greeks, for every option. Bad input is treated as in `price`."""
+    return driver.to_device(Greeks(*driver.run_or_raise(greeks_of_one, driver.plan(contract, model, solver))))
+
+
+def greeks_of_one(solver: Solver, contract: Any, model: Any) -> Greeks:
+    solver = solver.differentiable(contract, model)
+    zero = jnp.zeros_like(model.spot)
+    one = zero + 1
+
+    def with_spot_greeks(shifts: dict[str, Array]) -> tuple[Array, Array, Array]:
+        """Price, delta and gamma in one pass: most solvers let the spot in only at their last step."""
+        later, shifted = contract, model
+        for name, amount in shifts.items():
+            if name == "time":
+                later, shifted = later.elapse(amount), shifted.elapse(amount)
+            else:
+                shifted = shifted.shift(name, amount)
+
+        def with_delta(spot: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda s: solver.price(later, shifted.with_fields(spot=s)), (spot,), (one,))
+
+        (price, delta), (_, gamma) = jax.jvp(with_delta, (model.spot,), (one,))
+        return price, delta, gamma
+
+    names = ["vol", "rate", "dividend_yield"] + ([] if solver.scales_with_time else ["time"])
+    (price, delta, gamma), slopes = jacobian(
+        with_spot_greeks, dict.fromkeys(names, zero), solver.forward_limit, of=lambda outputs: outputs[0]
+    )
+    vega, rho, dividend_rho = (slopes[name] for name in names[:3])
+    if solver.scales_with_time:
+        theta = -(model.vol / 2 * vega + model.rate * rho + model.dividend_yield * dividend_rho) / contract.expiry
+    else:
+        theta = slopes["time"]
+    return Greeks(price, delta, gamma, vega, theta, rho, dividend_rho)

@@ -1,0 +1,24 @@
+"""Prices."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxlat.contracts import Contract
+from jaxlat.models import Model
+from jaxlat.solvers import Solver
+from jaxlat.verbs import driver
+
+
+def price(contract: Contract, model: Model, solver: Solver | None = None) -> Array:
+    """The price of every option, in the shape that the contract's and the model's fields broadcast to.
+
+    `solver` defaults to `solvers.Auto()`. An impossible value raises ValueError, or gives NaN under `jit`,
+    `grad` or `vmap`; `evaluate` reports it as a status instead.
+    """
+    (prices,) = driver.run_or_raise(price_one, driver.plan(contract, model, solver))
+    return driver.to_device(prices)
+
+
+def price_one(solver: Solver, contract: Any, model: Any) -> tuple[Array]:
+    return (solver.price(contract, model),)
