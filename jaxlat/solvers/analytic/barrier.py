@@ -1,5 +1,174 @@
-"""Placeholder."""
+"""European options with continuously watched barriers, under flat parameters."""
 
-from jaxlat.solvers.base import Solver
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-FORMULAS: tuple[Solver, ...] = ()
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.numerics.arrays import Numeric, larger, may_hold
+from jaxlat.numerics.passage import IMAGES, LOWEST_RATE, NARROW, Corridor, discounted_hit, survival
+from jaxlat.solvers.analytic.vanilla import european
+from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.status import Fault, Status
+
+_FEATURES = {"Barrier", "double barriers", "knock-in"}
+
+
+class Side(NamedTuple):
+    """One barrier of one option, in log spot."""
+
+    present: Array
+    gap: Array
+    """How far the spot is from it, on the living side. 1 if it is absent or the spot is 0."""
+    growth: Array
+    """How fast it moves toward the living side."""
+
+
+def sides(contract: Any, model: Any) -> tuple[Side, Side]:
+    """The lower and the upper barrier."""
+    lower, upper = _levels(contract)
+
+    def side(present: Numeric, small: Numeric, large: Numeric, growth: Array) -> Side:
+        usable = present & (small > 0)
+        small, large = jnp.where(usable, small, jnp.ones_like(growth)), jnp.where(usable, large, np.e)
+        return Side(jnp.asarray(present), jnp.log1p((large - small) / small), growth)
+
+    return (
+        side(lower > 0, lower, model.spot, contract.lower_growth),
+        side(upper < np.inf, model.spot, upper, -contract.upper_growth),
+    )
+
+
+def is_breached(contract: Any, model: Any) -> Numeric:
+    """Where the spot is at or past a barrier."""
+    lower, upper = _levels(contract)
+    return ((model.spot <= lower) & (lower > 0)) | (model.spot >= upper)
+
+
+def is_settled(contract: Any, model: Any) -> Numeric:
+    """Where `SettledBarrier` applies."""
+    lower, upper = _levels(contract)
+    still = (model.vol**2 * contract.expiry <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
+    return still | is_breached(contract, model) | ((lower == 0) & (upper == np.inf))
+
+
+def _levels(contract: Any) -> tuple[Numeric, Numeric]:
+    return 0.0 if contract.lower is None else contract.lower, np.inf if contract.upper is None else contract.upper
+
+
+class SettledBarrier(Solver):
+    """The limits in which it is known whether and when the barrier is hit: it has been, there is none, or no vol."""
+
+    handles = (_FEATURES,)
+
+    def price(self, contract: Any, model: Any) -> Array:
+        carry = model.rate - model.dividend_yield
+        time = jnp.full_like(contract.expiry, jnp.inf)
+        for side, direction in zip(sides(contract, model), (1, -1), strict=True):
+            closing = side.growth - direction * carry
+            reached = side.present & (model.spot > 0) & (closing > 0) & (closing * contract.expiry >= side.gap)
+            time = jnp.minimum(time, jnp.where(reached, side.gap / jnp.where(reached, closing, 1), jnp.inf))
+        time = jnp.where(is_breached(contract, model), 0, time)
+        hit, vanilla = time < jnp.inf, european(contract, model)
+        if contract.knock == "in":
+            return jnp.where(hit, vanilla, contract.rebate * jnp.exp(-model.rate * contract.expiry))
+        return jnp.where(hit, contract.rebate * jnp.exp(-model.rate * jnp.where(hit, time, 0)), vanilla)
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        return iter(())
+
+
+class BarrierFormula(Solver):
+    """Reiner and Rubinstein (1991) for one barrier and, if `double`, Kunitomo and Ikeda (1992) for two.
+
+    Both are the method of images, in standard deviations of log spot, where a growing barrier is a straight line.
+    """
+
+    double: bool = False
+    rebates: bool = True
+
+    handles = (_FEATURES,)
+
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        lower, upper = _levels(contract)
+        rebates = may_hold(contract.rebate != 0)
+        return [
+            Route(is_settled(contract, model), SettledBarrier()),
+            Route((lower > 0) & (upper < np.inf), BarrierFormula(True, rebates)),
+            Route(True, BarrierFormula(False, rebates)),
+        ]
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        requirement = (
+            f"times expiry must be at least {LOWEST_RATE:g} for a knock-out's rebate in closed form; use Auto()"
+        )
+        yield Fault("rate", model.rate, _rate_too_low(contract, model), requirement, Status.UNSUPPORTED)
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return 4 * IMAGES if self.double else 8
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        return rounding_error(contract, price + model.spot + contract.rebate)
+
+    def price(self, contract: Any, model: Any) -> Array:
+        lower, upper = sides(contract, model)
+        # A lone upper barrier is a lower barrier on 1 / spot.
+        direction = jnp.where(lower.present, 1, -jnp.ones_like(model.spot))
+        first = jax.tree.map(lambda *pair: jnp.where(lower.present, *pair), lower, upper)
+        drift = model.rate - model.dividend_yield - model.vol**2 / 2
+        width, widening = lower.gap + upper.gap, -(lower.growth + upper.growth)
+
+        def corridor(time: Array) -> Corridor:
+            lines = [first.gap, (direction * drift - first.growth) * time]
+            lines += [width, width + widening * time] if self.double else []
+            return Corridor(*(each / (model.vol * jnp.sqrt(time)) for each in lines))
+
+        # In a narrow corridor, or one that closes, no path outlives an earlier horizon.
+        shrinking = NARROW * model.vol**2 - width * widening
+        doomed = self.double & (shrinking * contract.expiry > width**2)
+        horizon = jnp.where(doomed, lax.stop_gradient(width**2 / shrinking), contract.expiry)
+        path = corridor(horizon)
+
+        deviation, discount = model.vol * jnp.sqrt(horizon), jnp.exp(-model.rate * contract.expiry)
+        moneyness = jnp.log(jnp.where(contract.strike > 0, contract.strike, model.spot) / model.spot)
+        edge = direction * jnp.where(contract.strike > 0, (moneyness - drift * horizon) / deviation, -jnp.inf)
+        above, everywhere = direction * contract.sign > 0, jnp.full_like(edge, jnp.inf)
+        low, high = jnp.where(above, edge, -everywhere), jnp.where(above, everywhere, edge)
+
+        # With the asset as numeraire, the mean is one variance higher.
+        tilts = jnp.stack([direction * deviation, 0 * deviation])
+        in_asset, in_cash = jax.vmap(lambda t: survival(path._replace(drift=path.drift + t), low - t, high - t))(tilts)
+        asset = model.spot * jnp.exp(-model.dividend_yield * contract.expiry)
+        value = contract.sign * (asset * in_asset - contract.strike * discount * in_cash)
+        value = jnp.where(doomed, 0, larger(value, 0))
+
+        if contract.knock == "in":
+            value = larger(european(contract, model) - value, 0)
+        if not self.rebates:
+            return value
+        if contract.knock == "in":
+            paid = jnp.where(doomed, 0, discount * survival(path, -everywhere, everywhere))
+        else:
+            views = [path, path.flipped()] if self.double else [path]
+            stacked = jax.tree.map(lambda *each: jnp.stack(each), *views)
+            paid = jax.vmap(discounted_hit, (0, None))(stacked, model.rate * horizon).sum()
+        return value + contract.rebate * larger(paid, 0)
+
+
+def _rate_too_low(contract: Any, model: Any) -> Numeric:
+    return (contract.knock == "out") & (contract.rebate != 0) & (model.rate * contract.expiry < LOWEST_RATE)
+
+
+def closed_form_routes(contract: Any, model: Any) -> list[Route]:
+    """For `Auto`: routes that take just the options with a closed form, so further routes must follow."""
+    formula = BarrierFormula()
+    if not formula.covers(contract.features() | model.features()):
+        return []
+    applies = contract.european & ~_rate_too_low(contract, model)
+    return [Route(applies & when, solver) for when, solver in formula.routes(contract, model)]
+
+
+FORMULAS = (BarrierFormula(),)
