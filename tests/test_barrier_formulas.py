@@ -92,18 +92,21 @@ def test_one_barrier_with_a_rebate_matches_quantlib(side, knock):
     np.testing.assert_allclose(price(knock, rebate=3.0, **options), truth, rtol=0, atol=1e-10)
 
 
-def test_two_barriers_match_quantlib():
-    options = sample(200)
-    options["strike"] = np.sqrt(options["lower"] * options["upper"])  # its formula needs a strike between them
-    truth = [
-        quantlib(
-            o,
-            lambda *terms, o=o: ql.DoubleBarrierOption(ql.DoubleBarrier.KnockOut, o["lower"], o["upper"], 0, *terms),
-            lambda process, o=o: ql.AnalyticDoubleBarrierEngine(process, 3 + int(6 / np.log(o["upper"] / o["lower"]))),
-        )
-        for o in each(options)
-    ]
-    np.testing.assert_allclose(price(**options), truth, rtol=0, atol=1e-10)
+def sine_series(o):
+    """A double knock-out from the eigenfunctions of the corridor, which share nothing with images."""
+    low, high, strike = (np.log(o[name] / 100) for name in ("lower", "upper", "strike"))
+    tilt = (o["rate"] - o["dividend_yield"]) / o["vol"] ** 2 - 0.5
+    waves, sign = np.pi * np.arange(1, 2000) / (high - low), 1 if o["kind"] == "call" else -1
+    ends = np.array([np.clip(strike, low, high), high if sign > 0 else low])[:, None]
+    asset, cash = (np.exp(k * ends + 1j * waves * (ends - low)) / (k + 1j * waves) for k in (tilt + 1, tilt))
+    payoff = np.diff(100 * asset - o["strike"] * cash, axis=0).imag
+    decay = np.exp(-(o["rate"] + (tilt**2 + waves**2) * o["vol"] ** 2 / 2) * o["expiry"])
+    return 2 / (high - low) * np.sum(np.sin(-waves * low) * decay * payoff)
+
+
+def test_two_barriers_match_the_sine_series():
+    options = sample(300)
+    np.testing.assert_allclose(price(**options), [sine_series(o) for o in each(options)], rtol=0, atol=1e-11)
 
 
 def test_rogers_stapleton_tables():

@@ -136,5 +136,5 @@ def _mills_pair(z: Array, square: Array) -> Array:
         return (total + power * even, power * square, odd, even), None
 
     first = _mills(z) + 0 * square
-    start = (first, square + 0 * first, jnp.ones_like(first), first)
+    start: tuple[Array, ...] = (first, square + 0 * first, jnp.ones_like(first), first)
     return 2 * lax.scan(add, start, 2 * jnp.arange(1, _SERIES_TERMS + 1, dtype=z.dtype))[0][0]
