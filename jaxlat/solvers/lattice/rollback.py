@@ -7,7 +7,7 @@ re-centred every few dozen steps, so it follows any drift.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +42,7 @@ class Rule(NamedTuple):
     """How a node's value follows from the discounted expectation of the next step's."""
 
     settle: Callable[..., Array]
-    """(holding values, *terms) -> values."""
+    """(holding values, *terms) -> values. Scaling all its arguments must scale its result."""
     terms: Callable[[Array, Numeric], tuple[Array, ...]]
     """(levels, step) -> what `settle` needs at each node, such as the exercise value."""
     steady: bool = False
@@ -105,26 +105,33 @@ def roll_back(tree: Tree, steps: int, band: Band, start: Callable[[Array], Array
             return values[int(start) : int(start) + width]
         return values.at[start.astype(np.int32) + jnp.arange(width, dtype=np.int32)].get(mode="clip")
 
-    def step_back(values: Array, terms: Any) -> Array:
+    def step_back(values: Array, terms: Sequence[Array], weights: Sequence[Numeric] = tree.weights) -> Array:
         size = len(values) - span
-        hold = functools.reduce(jnp.add, (w * values[j : j + size] for j, w in enumerate(tree.weights)))
+        hold = functools.reduce(jnp.add, (w * values[j : j + size] for j, w in enumerate(weights)))
         return rule.settle(hold, *(term[:size] for term in terms))
+
+    # The steps of a half turn share one kernel. Leaving the first one's result divided by a weight, and
+    # making up for it in the second, saves two of that kernel's nine operations.
+    unit = jnp.maximum(tree.weights[0], np.finfo(dtype).eps ** 2)
+    fused = [[1, tree.weights[1] / unit], [unit * w for w in tree.weights]] if span == 1 else [tree.weights]
+
+    def fused_terms(k: int, levels: Array, step: Numeric) -> list[Array]:
+        return [term * (1 / unit) if span == 1 and k == 0 else term for term in rule.terms(levels, step)]
 
     def block(rungs: Array, length: int, step: Numeric, values: Array, lowest: Numeric) -> Array:
         """Take `length` steps back from `step`. `rungs` are the levels relative to the vector's middle node."""
         nudges = [level(-(k + 1), -(k // half_turn)) for k in range(turn)]
         anchor, glide = level(step, lowest + len(rungs) // 2), level(-turn, -2)
-        tables = [rule.terms(rungs * (anchor * nudge), step) for nudge in nudges[:half_turn]] if rule.steady else []
+        tables = [fused_terms(k, rungs * (anchor * nudges[k]), step) for k in range(half_turn) if rule.steady]
 
         def iterate(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             # Writing into the other of two vectors lets XLA work in place, with no copy and no padding.
             source, target, anchor = state
             for first in (0, half_turn):
                 inner = source
-                for k in range(first, first + half_turn):
-                    now = step - i * turn - k - 1
-                    terms = tables[k - first] if rule.steady else rule.terms(rungs * (anchor * nudges[k]), now)
-                    inner = step_back(inner, terms)
+                for k in range(half_turn):
+                    levels, now = rungs * (anchor * nudges[first + k]), step - (i * turn + first + k + 1)
+                    inner = step_back(inner, tables[k] if rule.steady else fused_terms(k, levels, now), fused[k])
                 source, target = _set_interior(target, inner), source
             return source, target, anchor if rule.steady else anchor * glide
 
