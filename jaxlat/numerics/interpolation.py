@@ -6,19 +6,18 @@ from jax import Array
 
 
 def taylor_coefficients(nodes: Array, values: Array) -> Array:
-    """The polynomial through the points, as its coefficients in rising powers (Bjorck and Pereyra 1970).
+    """The polynomial through the points, as its coefficients in rising powers, by divided differences.
 
     If the first node is 0, the constant term is the first value exactly.
     """
-    count = len(nodes)
-    x, c = list(nodes), list(values)
-    for level in range(1, count):
-        for i in range(count - 1, level - 1, -1):
-            c[i] = (c[i] - c[i - 1]) / (x[i] - x[i - level])
-    for level in range(count - 2, -1, -1):
-        for i in range(level, count - 1):
-            c[i] = c[i] - x[level] * c[i + 1]
-    return jnp.stack(c)
+    newton, differences = [values[0]], values
+    for level in range(1, len(nodes)):
+        differences = (differences[1:] - differences[:-1]) / (nodes[level:] - nodes[:-level])
+        newton.append(differences[0])
+    coefficients = jnp.zeros_like(values)
+    for level in reversed(range(len(nodes))):  # Horner's rule, on polynomials
+        coefficients = jnp.concatenate([newton[level][None], coefficients[:-1]]) - nodes[level] * coefficients
+    return coefficients
 
 
 def lagrange_matrix(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -7,29 +7,48 @@ continuous model the value leaves the payoff as a parabola, V - exercise = (cost
 rule that is exact for this parabola wherever the boundary lies between nodes.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.interpolation import taylor_coefficients
 
-STENCIL = 5
+STENCIL = int(__import__("os").environ.get("ST",5))
 """Nodes in the interpolant at the root, which therefore needs STENCIL - 1 neighbours on each side."""
 
 
+@jax.custom_jvp
 def paste(hold: Array, exercise: Array, cost: Array, outer: Numeric) -> Array:
     """A node's value on a trinomial lattice whose two outer branches have mean probability `outer`.
 
     `cost` is what waiting one step loses where exercise is optimal; where it is not positive, this is the
-    plain maximum. A node y spacings (0 < y < 1) from the boundary has V - exercise = cost * y**2 / (2 outer)
-    and (hold - exercise) / cost = ((1 - outer) y**2 + 2 outer y) / (2 outer) - 1 / 2, which gives y.
+    plain maximum. A node y spacings (0 < y < 1) from the boundary has V - exercise = cost * y**2 / (2 outer).
     """
-    gain = hold - exercise
-    near = (2 * gain > -cost) & (2 * outer * gain < cost)
-    cost = jnp.where(near, cost, 1)
-    root = jnp.sqrt(outer + 2 * outer * (1 - outer) * jnp.where(near, gain, 0) / cost)
-    y = (root - outer) * (1 / (1 - outer))
-    return jnp.where(near, exercise + cost * y**2 * (0.5 / outer), larger(hold, exercise))
+    y = _distance(hold, exercise, cost, outer)
+    return larger(hold, exercise + larger(cost, 0) * (y * y * (0.5 / outer)))
+
+
+def _distance(hold: Array, exercise: Array, cost: Array, outer: Numeric) -> Array:
+    """y, kept within [0, 1], from (hold - exercise) / cost = ((1 - outer) y**2 + 2 outer y) / (2 outer) - 1 / 2."""
+    gain = (hold - exercise) / larger(cost, np.finfo(hold.dtype).tiny ** 0.2)  # leaves room for derivatives
+    gain = -larger(-larger(gain, -0.5), -0.5 / outer)
+    return (jnp.sqrt(outer + 2 * outer * (1 - outer) * gain) - outer) * (1 / (1 - outer))
+
+
+@functools.partial(paste.defjvp, symbolic_zeros=True)
+def _paste_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Autodiff's derivative with one division in place of four."""
+    _, _, cost, outer = primals
+    y = _distance(*primals)
+    share = y / ((1 - outer) * y + outer)
+    slopes = (share, 1 - share, share * (0.5 - 0.5 * y), cost * y * y * (share - 1) * (0.5 / outer**2))
+    terms = [a * b for a, b in zip(slopes, tangents, strict=True) if not isinstance(b, SymbolicZero)]
+    return paste(*primals), functools.reduce(jnp.add, terms)
 
 
 def expansion(offsets: Array, values: Array, held: Array) -> Array:

@@ -37,8 +37,8 @@ class Payoff(Protocol):
     def european(self, levels: Array, spacing: Array, dt: Array, kept: Numeric = 1) -> Array:
         """The continuous model's values `dt` before expiry, without early exercise."""
 
-    def waiting_cost(self, levels: Array) -> Array:
-        """The rate at which putting off exercise loses money: minus the pricing operator on the payoff."""
+    def waiting_cost(self, levels: Array, dt: Array) -> Array:
+        """What putting off exercise by `dt` loses: `dt` times minus the pricing operator on the payoff."""
 
 
 def payoff_of(contract: Any, model: Any, root: Array) -> Payoff:
@@ -83,8 +83,9 @@ class _UnitPut:
         asset, cash = given * jnp.exp(-self._yield * dt), received * jnp.exp(-self._rate * dt)
         return larger(black(-1, asset, cash, self._vol * jnp.sqrt(dt)), 0)
 
-    def waiting_cost(self, levels: Array) -> Array:
-        return jnp.where(self.exercise(levels) > 0, self._rate - self._yield * self._moneyness * levels, 0)
+    def waiting_cost(self, levels: Array, dt: Array) -> Array:
+        dt = dt * self._allowed
+        return self._rate * dt - (self._yield * self._moneyness * dt) * levels
 
 
 class _UserPayoff:
@@ -121,7 +122,7 @@ class _UserPayoff:
         weights = jax.nn.softmax(-(gaps**2) / (2 * jnp.maximum(variance - width**2 / 12, width**2 / 4)))
         return jnp.exp(-model.rate * dt) * jnp.sum(weights * averages[nearby], axis=-1)
 
-    def waiting_cost(self, levels: Array) -> Array:
+    def waiting_cost(self, levels: Array, dt: Array) -> Array:
         model = self._model
 
         def with_slope(x: Array) -> tuple[Array, Array]:
@@ -129,4 +130,4 @@ class _UserPayoff:
 
         (value, slope), (_, curvature) = jax.jvp(with_slope, (levels,), (levels,))
         cost = model.rate * value - (model.rate - model.dividend_yield) * slope - model.vol**2 / 2 * curvature
-        return jnp.where(self._contract.american, cost, 0)
+        return jnp.where(self._contract.american, cost * dt, 0)

@@ -68,7 +68,7 @@ class Band(NamedTuple):
         variance = 1 / 4 if branches == 2 else 1 / 3 if self.symmetric else 2 / 3  # the most a step can have
         lead = 0 if self.symmetric else _lead(self.reach)
         half = math.sqrt(variance * (self.reach**2 * step + lead**2))
-        interior = min(2 * half - 1, (branches - 1) * step + 1) + 2 * self.margin
+        interior = min(2 * half - 1 + self.margin, (branches - 1) * step + 1 + 2 * self.margin)
         # The two ends are never updated. Whole SIMD registers in between cost no more than part of one.
         return 4 * math.ceil(max(interior, 1) / 4) + 2
 
@@ -164,7 +164,8 @@ def roll_back(tree: Tree, steps: int, band: Band, start: Callable[[Array], Array
     widest = jnp.outer(level(0, jnp.asarray(coarse, dtype)), level(0, jnp.asarray(fine, dtype))).ravel()[:width]
     lowest = lowest_node(step, width)
     values = start(ladder(width) * level(step, lowest + width // 2))
-    for blocks, length in _stages(steps, turn, band.symmetric):
+    # With a margin the last step stays out of the loops, whose running levels gather rounding error.
+    for blocks, length in _stages(max(steps - bool(band.margin), 0), turn, band.symmetric):
         values, lowest = stage(step, blocks, length, values, lowest)
         step -= blocks * length
 

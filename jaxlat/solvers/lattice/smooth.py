@@ -1,6 +1,5 @@
 """A trinomial lattice whose price is smooth in every input, for flat parameters."""
 
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -83,7 +82,7 @@ class SmoothLattice(FlatSolver, SteppedSolver):
 
     def _band(self, contract: Any) -> Band:
         # A user's payoff may grow with the spot, which gives the far tail weight.
-        return Band(reach=5.6 if isinstance(contract, Vanilla) else 14, margin=STENCIL - 1, symmetric=True)
+        return Band(reach=4.8 if isinstance(contract, Vanilla) else 14, margin=STENCIL - 1, symmetric=True)
 
     def _expansion(self, contract: Any, model: Any, root: Array) -> tuple[Array, Array]:
         """The value's Taylor coefficients in spot / root - 1, and whether the option is held at the root."""
@@ -99,18 +98,19 @@ class SmoothLattice(FlatSolver, SteppedSolver):
         bend = 1 - jnp.clip(drift / spacing, -0.5, 0.5) if isinstance(contract, Vanilla) else 1
 
         def terms(levels: Array, step: Numeric) -> tuple[Array, Array]:
-            return payoff.exercise(levels), payoff.waiting_cost(levels) * (bend * dt)
+            return payoff.exercise(levels), payoff.waiting_cost(levels, bend * dt)
 
         def start(levels: Array) -> Array:
             return rule.settle(payoff.european(levels, spacing, dt), *rule.terms(levels, self.steps - 1))
 
-        rule = HOLD if contract.european is True else Rule(functools.partial(paste, outer=_OUTER), terms)
+        rule = HOLD if contract.european is True else Rule(lambda *arrays: paste(*arrays, _OUTER), terms)
         band = self._band(contract)
         values = roll_back(Tree((outer, inner, outer), drift - spacing, spacing), self.steps - 1, band, start, rule)
 
         logs = spacing * jnp.arange(-band.margin, band.margin + 1, dtype=root.dtype)
-        slack = 8 * jnp.finfo(root.dtype).eps * abs(values)
-        held = values - payoff.exercise(jnp.exp(logs)) > slack
+        # The rollback's levels differ from these by rounding, which must not pass for a premium.
+        blur = 32 * jnp.finfo(root.dtype).eps
+        held = values > jnp.maximum(*(payoff.exercise(jnp.exp(logs + side)) for side in (-blur, blur)))
         # Back to money and the spot itself, in which a payoff's straight stretches stay straight.
         offsets = jnp.expm1(jnp.where(payoff.reflects, -logs, logs))
         money = payoff.unit * values * jnp.where(payoff.reflects, 1 + offsets, 1)
