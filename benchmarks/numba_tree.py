@@ -21,7 +21,13 @@ def _step(earlier: np.ndarray, values: np.ndarray, exercise: np.ndarray, rise: f
 
 @numba.njit(parallel=True, fastmath=True)
 def _calls(
-    spot: np.ndarray, strike: np.ndarray, expiry: np.ndarray, vol: np.ndarray, rate: np.ndarray, income: np.ndarray, steps: int
+    spot: np.ndarray,
+    strike: np.ndarray,
+    expiry: np.ndarray,
+    vol: np.ndarray,
+    rate: np.ndarray,
+    income: np.ndarray,
+    steps: int,
 ) -> np.ndarray:
     prices = np.empty_like(spot)
     for option in numba.prange(len(spot)):

@@ -18,19 +18,32 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.interpolation import taylor_coefficients
 
-STENCIL = int(__import__("os").environ.get("ST",5))
-"""Nodes in the interpolant at the root, which therefore needs STENCIL - 1 neighbours on each side."""
+STENCIL = 5
+"""Enough nodes for an interpolant at the root, which then needs STENCIL - 1 neighbours on each side."""
 
 
-@jax.custom_jvp
-def paste(hold: Array, exercise: Array, cost: Array, outer: Numeric) -> Array:
+def paste(hold: Array, exercise: Array, cost: Array, outer: Numeric, drift: Numeric = 0.0) -> Array:
     """A node's value on a trinomial lattice whose two outer branches have mean probability `outer`.
 
     `cost` is what waiting one step loses where exercise is optimal; where it is not positive, this is the
     plain maximum. A node y spacings (0 < y < 1) from the boundary has V - exercise = cost * y**2 / (2 outer).
+
+    `drift` is one step's mean move away from the exercise region, in spacings. It gives the parabola a cubic
+    term, which for outer = 1 / 6 lowers the value by 12 drift * cost * y**2 (1 - y) / (1 + 5 y); a quartic
+    with the same mean stands in for that.
     """
-    y = _distance(hold, exercise, cost, outer)
-    return larger(hold, exercise + larger(cost, 0) * (y * y * (0.5 / outer)))
+    bend = 0.0 if isinstance(drift, float) and not drift else 8.2 * jnp.clip(lax.stop_gradient(drift), -0.25, 0.25)
+    return _paste(hold, exercise, cost, outer, bend)
+
+
+@jax.custom_jvp
+def _paste(hold: Array, exercise: Array, cost: Array, outer: Numeric, bend: Numeric) -> Array:
+    y, cost = _distance(hold, exercise, cost, outer), larger(cost, 0)
+    return jnp.where(2 * outer * (hold - exercise) < cost, exercise + cost * _premium(y, outer, bend), hold)
+
+
+def _premium(y: Array, outer: Numeric, bend: Numeric) -> Array:
+    return y * y * (0.5 / outer - bend * (1 - y) ** 2)
 
 
 def _distance(hold: Array, exercise: Array, cost: Array, outer: Numeric) -> Array:
@@ -40,31 +53,33 @@ def _distance(hold: Array, exercise: Array, cost: Array, outer: Numeric) -> Arra
     return (jnp.sqrt(outer + 2 * outer * (1 - outer) * gain) - outer) * (1 / (1 - outer))
 
 
-@functools.partial(paste.defjvp, symbolic_zeros=True)
+@functools.partial(_paste.defjvp, symbolic_zeros=True)
 def _paste_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Autodiff's derivative with one division in place of four."""
-    _, _, cost, outer = primals
-    y = _distance(*primals)
-    share = y / ((1 - outer) * y + outer)
-    slopes = (share, 1 - share, share * (0.5 - 0.5 * y), cost * y * y * (share - 1) * (0.5 / outer**2))
+    """Autodiff's derivative, with one division in place of four."""
+    hold, exercise, cost, outer, bend = primals
+    y = _distance(hold, exercise, cost, outer)
+    share = y * (1 - 2 * outer * bend * (1 - y) * (1 - 2 * y)) / ((1 - outer) * y + outer)
+    gain = ((0.5 / outer - 0.5) * y + 1) * y - 0.5
+    in_outer = cost * y * y * (share - 1) * (0.5 / outer**2)
+    slopes = (share, 1 - share, _premium(y, outer, bend) - gain * share, in_outer, -cost * (y * (1 - y)) ** 2)
     terms = [a * b for a, b in zip(slopes, tangents, strict=True) if not isinstance(b, SymbolicZero)]
-    return paste(*primals), functools.reduce(jnp.add, terms)
+    return _paste(*primals), functools.reduce(jnp.add, terms)
 
 
 def expansion(offsets: Array, values: Array, held: Array) -> Array:
     """The Taylor coefficients of the value about the middle node, in the variable `offsets` (0 there).
 
-    The value's second derivative jumps at the exercise boundary, so the stencil slides off any nodes that
-    are not `held`.
+    The interpolant takes the middle node and half of the others. The value's second derivative jumps at the
+    exercise boundary, so it slides off any nodes that are not `held`.
     """
-    middle, half = len(values) // 2, STENCIL // 2
+    middle = len(values) // 2
+    size, half = middle + 1, (middle + 1) // 2
     free_below, free_above = (
         jnp.cumprod(side[:half].astype(jnp.int32)).sum() for side in (held[middle - 1 :: -1], held[middle + 1 :])
     )
-    first = -jnp.where(free_below < half, free_below, STENCIL - 1 - free_above)
+    first = -jnp.where(free_below < half, free_below, middle - free_above)
     # The middle node comes first, so the constant term is its value exactly.
-    order = jnp.arange(STENCIL)
-    picks = middle + first + (order - first) % STENCIL
+    picks = middle + first + (jnp.arange(size) - first) % size
     return taylor_coefficients(offsets[picks], values[picks])
 
 

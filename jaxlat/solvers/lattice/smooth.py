@@ -12,7 +12,7 @@ from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.solvers.base import AMERICAN, rounding_error
 from jaxlat.solvers.deterministic import FlatSolver
-from jaxlat.solvers.lattice.pasting import STENCIL, expansion, paste, value_at
+from jaxlat.solvers.lattice.pasting import expansion, paste, value_at
 from jaxlat.solvers.lattice.payoffs import payoff_of
 from jaxlat.solvers.lattice.rollback import HOLD, Band, Rule, Tree, roll_back
 from jaxlat.solvers.richardson import SteppedSolver
@@ -82,7 +82,7 @@ class SmoothLattice(FlatSolver, SteppedSolver):
 
     def _band(self, contract: Any) -> Band:
         # A user's payoff may grow with the spot, which gives the far tail weight.
-        return Band(reach=4.8 if isinstance(contract, Vanilla) else 14, margin=STENCIL - 1, symmetric=True)
+        return Band(reach=4.8 if isinstance(contract, Vanilla) else 14, margin=5, symmetric=True)
 
     def _expansion(self, contract: Any, model: Any, root: Array) -> tuple[Array, Array]:
         """The value's Taylor coefficients in spot / root - 1, and whether the option is held at the root."""
@@ -94,16 +94,16 @@ class SmoothLattice(FlatSolver, SteppedSolver):
         carry = jnp.where(payoff.reflects, -dt, dt) * (model.rate - model.dividend_yield)
         drift = carry - jnp.log1p(4 * _OUTER * jnp.sinh(spacing / 2) ** 2)  # makes the forward exact
         outer, inner = (jnp.exp(-rate * dt) * p for p in (_OUTER, 1 - 2 * _OUTER))
-        # A drift away from a put's exercise region bends the parabola of `paste`, as a lower cost would.
-        bend = 1 - jnp.clip(drift / spacing, -0.5, 0.5) if isinstance(contract, Vanilla) else 1
+        # Only a vanilla's exercise region is known to lie below.
+        away = drift / spacing if isinstance(contract, Vanilla) else 0.0
 
         def terms(levels: Array, step: Numeric) -> tuple[Array, Array]:
-            return payoff.exercise(levels), payoff.waiting_cost(levels, bend * dt)
+            return payoff.exercise(levels), payoff.waiting_cost(levels, dt)
 
         def start(levels: Array) -> Array:
             return rule.settle(payoff.european(levels, spacing, dt), *rule.terms(levels, self.steps - 1))
 
-        rule = HOLD if contract.european is True else Rule(lambda *arrays: paste(*arrays, _OUTER), terms)
+        rule = HOLD if contract.european is True else Rule(lambda *arrays: paste(*arrays, _OUTER, away), terms)
         band = self._band(contract)
         values = roll_back(Tree((outer, inner, outer), drift - spacing, spacing), self.steps - 1, band, start, rule)
 

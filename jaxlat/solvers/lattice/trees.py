@@ -96,10 +96,10 @@ class TreeSolver(SteppedSolver):
         return error_against(smooth_twin(self.steps, model, precise=True), contract, model, price)
 
     def differentiable(self, contract: Any, model: Any) -> Solver:
-        return WithDerivativesOf(self, smooth_twin(self.steps, model))
+        return WithDerivativesOf(self, smooth_twin(self.steps * 5 // 8, model))
 
     def footprint(self, contract: Any, model: Any) -> int:
-        return Band(REACH if isinstance(contract, Vanilla) else math.inf).width(self.branch_count, self.steps)
+        return Band(REACH if isinstance(contract, Vanilla) else math.inf).width(self.branch_count, self.steps) // 4
 
     def resolution(self) -> float:
         return 2 / math.sqrt(self.steps)
@@ -180,6 +180,11 @@ class Binomial(TreeSolver):
         european_order = 1 if self.smooth else SCHEMES[self.scheme].european_order
         leading = jnp.where(contract.american, jnp.ones_like(contract.expiry), european_order)
         return [leading + later for later in range(self.richardson, self.richardson + MAX_PASSES)]
+
+    def differentiable(self, contract: Any, model: Any) -> Solver:
+        if self.richardson:  # a more accurate price deserves finer derivatives
+            return WithDerivativesOf(self, smooth_twin(self.steps * 7 // 8, model))
+        return super().differentiable(contract, model)
 
     def coarser(self) -> Self:
         half = self.steps // 2
