@@ -1,3 +1,34 @@
-"""Placeholder."""
+"""Bounds on an American price."""
 
-__all__: list[str] = []
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxlat.contracts import Vanilla
+from jaxlat.models import BlackScholes
+from jaxlat.solvers import Solver
+from jaxlat.solvers.american.bounds import CapBounds
+from jaxlat.verbs import driver
+
+__all__ = ["Bounds", "bounds"]
+
+
+class Bounds(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+def bounds(contract: Vanilla, model: BlackScholes) -> Bounds:
+    """Prices between which each option's lies, by the capped options of Broadie and Detemple (1996).
+
+    The parameters must be flat. Where the price is known exactly, as for a European option, both bounds equal it.
+    Bad input is treated as in `price`.
+    """
+    return driver.to_device(Bounds(*driver.run_or_raise(_bounds_of_one, driver.plan(contract, model, CapBounds()))))
+
+
+def _bounds_of_one(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:
+    if isinstance(solver, CapBounds):
+        return solver.bounds(contract, model)
+    price = solver.price(contract, model)
+    return price, price

@@ -1,5 +1,173 @@
-"""Placeholder."""
+"""The capped option in closed form: Broadie and Detemple (1996) eq. 2."""
 
-from jaxlat.solvers.base import Solver
+import math
+from collections.abc import Iterator
+from typing import Any
 
-FORMULAS: tuple[Solver, ...] = ()
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.numerics.arrays import Numeric, larger, namespace
+from jaxlat.numerics.normal import cdf
+from jaxlat.solvers.analytic.scaled import ScaledCall
+from jaxlat.solvers.analytic.vanilla import european
+from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.solvers.deterministic import is_certain
+from jaxlat.solvers.symmetry import as_call
+from jaxlat.status import Fault, Status
+
+_SERIES_TERMS = 48
+_SERIES_REACH = 10.0
+"""The series holds while rate * expiry or yield * expiry is above minus this."""
+
+
+class CappedCall:
+    """A call whose cap lies at `level`, at or above both the spot and the strike.
+
+    Eq. 2 is arranged as the European call plus a premium, which keeps its digits however small it is.
+    """
+
+    def __init__(self, call: ScaledCall, level: Array) -> None:
+        self._call, self._level = call, level
+        self._distance = (level - call.moneyness) / call.deviation
+        self._payout = -jnp.expm1(-level)  # as a share of the cap
+
+    def premium(self, series: bool = False) -> Array:
+        """What the cap adds to the European call. `series` must be set where `needs_series` holds."""
+        touch = self._touch_series() if series else sum(self._touches())
+        (asset_above, cash_above), (asset_back, cash_back) = self._call.digitals(self._level), self._returns()
+        return self._payout * touch - (asset_above + asset_back) + (cash_above + cash_back)
+
+    def incentive(self) -> Array:
+        """Proposition 2's slope in the cap, per unit of the chance of reaching it: 0 at the best cap."""
+        (rise, fall), (direct, mirrored) = self._call.exponents(), self._touches()
+        slope = (direct + mirrored) * jnp.exp(-self._level) + self._payout * (fall * mirrored - rise * direct)
+        reached = direct + mirrored > np.finfo(slope.dtype).tiny ** 0.2
+        return jnp.where(reached, slope - self._return_slope(), 0) / jnp.where(reached, direct + mirrored, 1)
+
+    def delta(self) -> Array:
+        """Proposition 2's slope in the spot."""
+        call, (rise, fall), (direct, mirrored) = self._call, self._call.exponents(), self._touches()
+        unreached = call.digitals(0)[0] - call.digitals(self._level)[0] - self._returns()[0]
+        return self._payout * ((1 + rise) * direct + (1 - fall) * mirrored) + unreached + self._return_slope()
+
+    def _touches(self) -> tuple[Array, Array]:
+        """The two terms in the value of receiving the asset when it reaches the cap."""
+        (rise, fall), gap = self._call.exponents(), self._level - self._call.moneyness
+        speed = (rise + fall) * self._call.deviation / 2
+        return _scaled_cdf(-rise * gap, speed - self._distance), _scaled_cdf(fall * gap, -speed - self._distance)
+
+    def _touch_series(self) -> Array:
+        """The sum of `_touches` as a power series in speed**2, which may be negative.
+
+        The coefficients are the moments of the time that a driftless path takes to reach the cap.
+        """
+        distance, drift = self._distance, self._call.drifts[0]
+        growth = -(drift**2 / 2 + self._call.income)
+
+        def add_term(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            n, total, term, edge = state
+            term = growth / n * (edge - distance**2 * term) / (2 * n - 1)
+            return n + 1, total + term, term, edge * growth / n
+
+        first = 2 * _scaled_cdf(drift * distance, -distance)
+        edge = math.sqrt(2 / math.pi) * distance * jnp.exp(distance * (drift - distance / 2))
+        return lax.fori_loop(0, _SERIES_TERMS, add_term, (jnp.ones_like(first), first, first, edge))[1]
+
+    def _returns(self) -> tuple[Array, Array]:
+        """The values of the asset and the strike, paid if the spot reaches the cap and ends in the money below it."""
+        call, distance = self._call, self._distance
+
+        def reflected(log_leg: Array, drift: Array) -> Array:
+            log_weight, top = log_leg + 2 * drift * distance, -distance - drift
+            return _scaled_cdf(log_weight, top) - _scaled_cdf(log_weight, top - self._level / call.deviation)
+
+        asset_drift, cash_drift = call.drifts
+        return reflected(-call.income, asset_drift), reflected(-call.interest - call.moneyness, cash_drift)
+
+    def _return_slope(self) -> Array:
+        (asset, cash), (asset_drift, cash_drift) = self._returns(), self._call.drifts
+        return 2 * (asset_drift * asset - cash_drift * cash) / self._call.deviation
+
+
+def _scaled_cdf(log_scale: Array, x: Array) -> Array:
+    """exp(log_scale) * cdf(x), where the first may overflow as the second underflows."""
+    edge = -math.sqrt(-math.log(np.finfo(x.dtype).tiny))
+    far = x < edge
+    tail = jnp.where(far, x, edge)
+    u = 1 / tail**2
+    mills = (1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u))))) / (-math.sqrt(2 * math.pi) * tail)
+    return jnp.exp(jnp.where(far, log_scale - tail**2 / 2, log_scale)) * jnp.where(far, mills, cdf(x))
+
+
+def needs_series(contract: Any, model: Any) -> Numeric:
+    """Where eq. 5's f is imaginary or close to 0, which takes a rate and a yield that are both at most 0."""
+    variance = model.vol**2 * contract.expiry
+    return _speed_squared(contract, model) < 0.01 * namespace(variance).minimum(variance, 1)
+
+
+def series_faults(contract: Any, model: Any) -> Iterator[Fault]:
+    requirement = f"or the yield, times expiry, must be above {-_SERIES_REACH:g}"
+    too_far = _speed_squared(contract, model) < -2 * _SERIES_REACH
+    yield Fault("rate", model.rate, too_far, requirement, Status.UNSUPPORTED)
+
+
+def _speed_squared(contract: Any, model: Any) -> Numeric:
+    """f**2 * expiry / vol**2, which is the same for a put and its symmetric call."""
+    drift = (model.rate - model.dividend_yield) / model.vol - model.vol / 2
+    return (drift**2 + 2 * model.rate) * contract.expiry
+
+
+class CappedFormula(Solver):
+    """Capped calls and puts under flat parameters."""
+
+    series: bool = False
+
+    handles = ({"Capped"},)
+    scales_with_time = True
+
+    def price(self, contract: Any, model: Any) -> Array:
+        terms = as_call(contract, model)
+        nil = np.finfo(terms.spot.dtype).eps ** 2 * terms.spot  # lifts a strike of 0, and changes no other
+        call = ScaledCall.of(terms._replace(strike=terms.strike + nil))
+        # A put's cap is as far below its spot as the symmetric call's is above.
+        capped = CappedCall(call, call.moneyness + contract.sign * jnp.log(contract.cap / model.spot))
+        return terms.spot * larger(call.european() + capped.premium(self.series), 0)
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        return rounding_error(contract, price + model.spot)
+
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        uncapped = (contract.cap == 0) | (contract.cap == np.inf)
+        worthless = contract.sign * (contract.cap - contract.strike) <= 0
+        return [
+            Route(is_certain(contract, model) | _crossed(contract, model) | worthless | uncapped, CappedLimit()),
+            Route(needs_series(contract, model), CappedFormula(series=True)),
+            Route(True, CappedFormula()),
+        ]
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        return series_faults(contract, model) if self.series else iter(())
+
+
+class CappedLimit(Solver):
+    """Capped options for which it is already known whether, and when, the cap is reached."""
+
+    handles = ({"Capped"},)
+
+    def price(self, contract: Any, model: Any) -> Array:
+        carry, crossed = model.rate - model.dividend_yield, _crossed(contract, model)
+        later = ~crossed & (contract.sign * (model.spot * jnp.exp(carry * contract.expiry) - contract.cap) > 0)
+        cap, spot, carry = (jnp.where(later, x, 1) for x in (contract.cap, model.spot, carry))
+        wait = jnp.log(cap / spot) / carry
+        payout = contract.intrinsic(contract.cap, contract.strike)
+        paid = jnp.exp(-model.rate * wait) * jnp.where(crossed | later, payout, 0)
+        return jnp.where(crossed | later | (payout == 0), paid, european(contract, model))
+
+
+def _crossed(contract: Any, model: Any) -> Numeric:
+    return contract.sign * (model.spot - contract.cap) >= 0
+
+
+FORMULAS: tuple[Solver, ...] = (CappedFormula(),)

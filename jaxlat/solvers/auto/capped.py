@@ -1,11 +1,12 @@
-"""Placeholder."""
+"""`Auto` for capped options: the closed form, at every accuracy."""
 
 from typing import Any
 
+from jaxlat.solvers.analytic.capped import CappedFormula
 from jaxlat.solvers.base import Route
 
-HANDLES: tuple[set[str], ...] = ()
+HANDLES = CappedFormula.handles
 
 
 def routes(accuracy: str, contract: Any, model: Any) -> list[Route]:
-    raise NotImplementedError
+    return CappedFormula().routes(contract, model)

@@ -1,0 +1,53 @@
+"""Roots of scalar functions, differentiated implicitly."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_MAX_ITERATIONS = 100
+_PATIENCE = 12
+"""After this many iterations every other one bisects, so a noisy or cycling Newton iteration still ends."""
+
+
+def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Array, scale: Array) -> Array:
+    """Where `function` falls through 0 in [low, high], by Newton's method guarded by bisection.
+
+    The function must be positive below the root and negative above it, like a slope at a maximum. If it keeps
+    one sign, the result is the end nearer the root. `scale` is the distance over which the function bends.
+
+    Derivatives of every order, in whatever `function` closes over, come from the implicit function theorem:
+    the iterations are never differentiated.
+    """
+    guess, low, high, scale = lax.stop_gradient((guess, low, high, scale))
+    eps = np.finfo(guess.dtype).eps
+    # Convergence is quadratic, so a step of sqrt(eps) leaves an error of eps.
+    tolerance = eps**0.5 * scale + 4 * eps * (abs(low) + abs(high))
+
+    def solve(function: Callable[[Array], Array], start: Array) -> Array:
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            count, _, _, _, step = state
+            return (step > tolerance) & (count < _MAX_ITERATIONS)
+
+        def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, x, low, high, _ = state
+            value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+            low, high = jnp.where(value >= 0, x, low), jnp.where(value > 0, high, x)
+            newton = x - value / slope
+            trusted = (low <= newton) & (newton <= high) & ((count < _PATIENCE) | (count % 2 == 1))
+            better = jnp.where(trusted, newton, (low + high) / 2)
+            return count + 1, better, low, high, abs(better - x)
+
+        state: tuple[Array, ...] = (jnp.zeros_like(start, np.int32), start, low, high, high - low)
+        return lax.while_loop(unfinished, improve, state)[1]
+
+    return lax.custom_root(function, jnp.clip(guess, low, high), solve, _divide)
+
+
+def _divide(linear: Callable[[Array], Array], value: Array) -> Array:
+    """Solve linear(x) = value. Where the function is flat to rounding, the root is taken not to move."""
+    slope = linear(jnp.ones_like(value))
+    falls = slope < -(np.finfo(value.dtype).eps ** 2)
+    return jnp.where(falls, value, 0) / jnp.where(falls, slope, 1)

@@ -1,0 +1,101 @@
+"""What the formula-based American methods share: their domain, and where to look for a critical spot."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.roots import root
+from jaxlat.solvers.analytic.scaled import ScaledCall
+from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
+from jaxlat.solvers.base import AMERICAN, Route, Solver, error_against
+from jaxlat.solvers.deterministic import Deterministic, is_certain
+from jaxlat.solvers.lattice.smooth import SmoothLattice
+from jaxlat.solvers.symmetry import as_call
+from jaxlat.status import Fault, Status
+
+_MAX_SPREAD = 40.0
+"""No search goes further than this, in log spot, above the boundary at expiry."""
+
+
+class Approximation(Solver):
+    """A method for American calls and puts that have one exercise boundary, under flat parameters."""
+
+    handles = ({"Vanilla", AMERICAN},)
+    scales_with_time = True
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        return error_against(SmoothLattice(256), contract, model, price)
+
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        return [
+            Route(contract.european | never_exercised(contract, model), BlackScholesFormula()),
+            Route(is_certain(contract, model), Deterministic()),
+            Route(True, self),
+        ]
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        requirement = (
+            f"and dividend_yield, both negative, give this option two exercise boundaries, but {self} allows for one "
+            "(Auto() prices it)"
+        )
+        yield Fault("rate", model.rate, has_two_boundaries(contract, model), requirement, Status.UNSUPPORTED)
+
+
+def never_exercised(contract: Any, model: Any) -> Numeric:
+    """Where early exercise of the call gains yield * spot - rate * strike at no spot above the strike."""
+    call = as_call(contract, model)
+    return (call.dividend_yield <= 0) & (call.dividend_yield <= call.rate)
+
+
+def has_two_boundaries(contract: Any, model: Any) -> Numeric:
+    call = as_call(contract, model)
+    return (call.rate < call.dividend_yield) & (call.dividend_yield < 0)
+
+
+def final_level(call: ScaledCall) -> Array:
+    """The exercise boundary just before expiry: the strike times max(1, rate / yield)."""
+    above = call.interest > call.income
+    return jnp.log(jnp.where(above, call.interest, 1)) - jnp.log(jnp.where(above, call.income, 1))
+
+
+def search_range(call: ScaledCall, reach: Numeric = 8) -> tuple[Array, Array, Array]:
+    """A guess at the exercise boundary today, and levels below and above it.
+
+    It lies between its value at expiry and the perpetual call's, and within `reach` deviations of the former.
+    """
+    call = lax.stop_gradient(call)
+    low, deviation = final_level(call), call.deviation
+    perpetual = larger(jnp.log1p(1 / call.exponents()[0]) - low, np.finfo(low.dtype).eps * deviation)
+    spread = jnp.minimum(perpetual, jnp.minimum(deviation * (reach + deviation), _MAX_SPREAD))
+    # The boundary leaves a level above the strike more slowly than it leaves the strike.
+    early = deviation * (0.64 + 1.2 * jnp.exp(-low / deviation))
+    return low - spread * jnp.expm1(-early / spread), low, low + spread
+
+
+def critical_level(advantage: Callable[[Array], Array], call: ScaledCall, reach: Numeric = 8) -> Array:
+    """The level in `search_range` at which the `advantage` of holding the call falls through 0."""
+    guess, low, high = search_range(call, reach)
+    return root(advantage, guess, low, high, jnp.minimum(call.deviation, high - low))
+
+
+def in_stages(
+    solve: Callable[[ScaledCall, list[Array]], Array], call: ScaledCall, counts: range
+) -> list[tuple[ScaledCall, list[Array]]]:
+    """For each count of equal periods: the call over one period, and the critical levels from expiry backward.
+
+    `solve(period, levels)` gives the level that precedes `levels`. The first count needs one level, and each
+    later count one more. The counts share a search at each stage, which keeps the program small.
+    """
+    shares = 1 / jnp.asarray(counts, call.deviation.dtype)
+    levels: list[Array] = []
+    found = []
+    for stage in range(len(counts)):
+        levels.append(jax.vmap(lambda share, later: solve(call.shortened(share), later))(shares[stage:], levels))
+        found.append((call.shortened(shares[stage]), [level[0] for level in levels]))
+        levels = [level[1:] for level in levels]
+    return found

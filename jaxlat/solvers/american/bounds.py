@@ -1,0 +1,108 @@
+"""Lower and upper bounds on an American price, for every value of the parameters."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.numerics.arrays import larger
+from jaxlat.solvers.american.base import Approximation, has_two_boundaries
+from jaxlat.solvers.american.caps import boundary_bound, boundary_bounds, lower_bound
+from jaxlat.solvers.american.integral import exercise_gains
+from jaxlat.solvers.analytic.capped import CappedCall, series_faults
+from jaxlat.solvers.analytic.scaled import ScaledCall
+from jaxlat.solvers.base import Route, rounding_error
+from jaxlat.solvers.symmetry import as_call
+from jaxlat.status import Fault
+
+_SPACING, _NODES = 0.15, 18
+"""The tanh-sinh rule: its step, and its nodes on each side of the middle."""
+_POLICIES = 32
+
+
+class CapBounds(Approximation):
+    """Broadie and Detemple (1996) eqs. 7 and 15."""
+
+    def bounds(self, contract: Any, model: Any) -> tuple[Array, Array]:
+        terms = as_call(contract, model)
+        call = ScaledCall.of(terms)
+        premium, doubt = self._premium_bound(call)
+        lower = larger(terms.spot * self._best_policy(call), contract.exercise_value(model.spot))
+        upper = terms.spot * (call.european() + premium)
+        margin = lax.stop_gradient(terms.spot * doubt + rounding_error(contract, upper))
+        return lower, larger(lower, upper + margin)
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return 4 * _NODES
+
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        *exact, rest = super().routes(contract, model)
+        return [*exact, Route(has_two_boundaries(contract, model), TwoBoundaryBounds()), rest]
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        return iter(())
+
+    def check(self, contract: Any, model: Any) -> None:
+        if extra := (contract.features() | model.features()) - self.handles[0]:
+            raise ValueError(
+                "the bounds hold for a Vanilla under BlackScholes with flat parameters and no discrete dividends, "
+                f"not with {', '.join(sorted(extra))}; evaluate() gives a price with an error estimate"
+            )
+
+    def _best_policy(self, call: ScaledCall) -> Array:
+        return lower_bound(call).value
+
+    def _premium_bound(self, call: ScaledCall) -> tuple[Array, Array]:
+        times, weights, checks = _time_rule(call, lax.stop_gradient(boundary_bound(call)))
+        gains = exercise_gains(call, times, boundary_bounds(call, larger(1 - times, np.finfo(times.dtype).eps)))
+        return jnp.sum(weights * gains), abs(jnp.sum(checks * gains))
+
+
+class TwoBoundaryBounds(CapBounds):
+    """Where rate < yield < 0 for the call, it is exercised only between the strike and strike * rate / yield.
+
+    The lower bound is the best of a few caps in that range and a few fixed dates. The upper bound takes the gain
+    from exercise over the whole range.
+    """
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        return series_faults(contract, model)
+
+    def _best_policy(self, call: ScaledCall) -> Array:
+        shares = jnp.arange(1, _POLICIES + 1, dtype=call.moneyness.dtype) / _POLICIES
+        nearest = larger(call.moneyness, 0)
+        reach = jnp.clip(_top_level(call) - nearest, 0, 4 * call.deviation)
+        premium = jax.vmap(lambda cap: CappedCall(call, cap).premium(series=True))(nearest + reach * shares**2)
+        return jnp.maximum(call.european() + premium.max(), call.shortened(shares).european().max())
+
+    def _premium_bound(self, call: ScaledCall) -> tuple[Array, Array]:
+        top = _top_level(call)
+        times, weights, checks = _time_rule(call, top)
+        gains = exercise_gains(call, times, jnp.zeros_like(top)) - exercise_gains(call, times, top)
+        return jnp.sum(weights * gains), abs(jnp.sum(checks * gains))
+
+
+def _top_level(call: ScaledCall) -> Array:
+    return jnp.log(call.interest / call.income)
+
+
+def _time_rule(call: ScaledCall, boundary: Array) -> tuple[Array, Array, Array]:
+    """Times and weights over the call's life, and weights that give the gap to the rule with half the nodes.
+
+    At low vol the integrand steps where the forward crosses the `boundary`, so the rule crowds its nodes there.
+    """
+    call = lax.stop_gradient(call)
+    carry = call.interest - call.income
+    crossing = (boundary - call.moneyness) / jnp.where(carry == 0, 1, carry)
+    split = jnp.where((crossing > 0) & (crossing < 1), jnp.clip(crossing, 1e-4, 1 - 1e-4), 0.25)
+
+    steps = np.arange(-_NODES, _NODES + 1)
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(_SPACING * steps)))
+    weights = _SPACING * np.pi * np.cosh(_SPACING * steps) * nodes * (1 - nodes)
+    nodes, weights, checks = (jnp.asarray(x, split.dtype) for x in (nodes, weights, weights * (-1.0) ** steps))
+    times = jnp.concatenate([split * nodes, split + (1 - split) * nodes])
+    weights, checks = (jnp.concatenate([split * x, (1 - split) * x]) for x in (weights, checks))
+    return times, weights, checks

@@ -1,0 +1,120 @@
+"""Extrapolation from options with a few exercise dates, each a compound option in closed form."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.bivariate import bivariate_cdf
+from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.normal import cdf, pdf
+from jaxlat.numerics.quadrature import gauss_legendre
+from jaxlat.numerics.roots import root
+from jaxlat.solvers.american.base import Approximation, in_stages, search_range
+from jaxlat.solvers.analytic.scaled import ScaledCall
+from jaxlat.solvers.base import check_count
+from jaxlat.solvers.symmetry import as_call
+
+_POINTS, _REACH = 40, 6.5
+"""The Gauss rule over the second date's spot, which spans this many deviations either way."""
+
+
+class GeskeJohnson(Approximation):
+    """Geske and Johnson (1984): Richardson extrapolation from 1, 2, ..., `points` equally spaced exercise dates.
+
+    `points` is 2, 3 or 4. As published, the result is not floored at the payoff.
+    """
+
+    points: int = 3
+
+    def __post_init__(self) -> None:
+        check_count(self, "points", 2, 4)
+
+    def price(self, contract: Any, model: Any) -> Array:
+        terms = as_call(contract, model)
+        call, counts = ScaledCall.of(terms), range(1, self.points + 1)
+        values = [
+            _bermudan(period, levels, range(1, len(levels) + 2))
+            for period, levels in in_stages(_critical, call, counts[1:])
+        ]
+        return terms.spot * richardson([call.european(), *values], counts, counts)
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return {2: 16, 3: 32, 4: 256}[self.points]
+
+
+class BunchJohnson(Approximation):
+    """Bunch and Johnson (1992): two-point Geske-Johnson with the best early date among the eighths of the expiry.
+
+    Both points are floored at the payoff before they are extrapolated.
+    """
+
+    def price(self, contract: Any, model: Any) -> Array:
+        terms = as_call(contract, model)
+        call = ScaledCall.of(terms)
+
+        def with_early_date(time: Array) -> Array:
+            return _bermudan(call, [_critical(call.shortened(1 - time), [])], [time, 1])
+
+        best = jax.vmap(with_early_date)(jnp.arange(1, 8, dtype=terms.spot.dtype) / 8).max()
+        one, two = (larger(terms.spot * value, terms.spot - terms.strike) for value in (call.european(), best))
+        return 2 * two - one
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return 64
+
+
+def _critical(period: ScaledCall, later: list[Array]) -> Array:
+    """The level above which exercise beats waiting one period for the dates whose critical levels are `later`."""
+    dates = range(1, len(later) + 2)
+
+    def advantage(level: Array) -> Array:
+        return _bermudan(period.at(level), later, dates) + jnp.expm1(-level)
+
+    guess, low, high = search_range(period.shortened(jnp.full_like(period.deviation, len(dates))))
+    # With only a few dates to wait for, exercise pays sooner than the American option's does.
+    return root(advantage, (guess + low) / 2, jnp.zeros_like(low), high, jnp.minimum(period.deviation, high))
+
+
+def _bermudan(call: ScaledCall, levels: list[Array], times: Sequence[Numeric]) -> Array:
+    """The call exercised at the first of `times`, in units of its expiry, at which it is above its critical level.
+
+    `levels` run backward from the last date but one; the last date's is the strike.
+    """
+    leads = [(level - call.moneyness) / call.deviation for level in (*reversed(levels), jnp.zeros_like(call.moneyness))]
+
+    def leg(drift: Array, log_amount: Array, decay: Array) -> Numeric:
+        limits = [lead - drift * time for lead, time in zip(leads, times, strict=True)]
+        return sum(
+            jnp.exp(log_amount - decay * time) * _first_above(limits[:count], times[:count])
+            for count, time in enumerate(times, start=1)
+        )
+
+    asset, cash = jax.vmap(leg)(
+        jnp.stack(call.drifts),
+        jnp.stack([jnp.zeros_like(call.moneyness), -call.moneyness]),
+        jnp.stack([call.income, call.interest]),
+    )
+    return asset - cash
+
+
+def _first_above(limits: list[Array], times: Sequence[Numeric]) -> Array:
+    """The chance that a Brownian motion is above its limit at the last of `times`, and at none before."""
+    scores = [limit / time**0.5 for limit, time in zip(limits, times, strict=True)]
+    if len(times) == 1:
+        return cdf(-scores[0])
+    if len(times) == 2:
+        return bivariate_cdf(scores[0], -scores[1], -((times[0] / times[1]) ** 0.5))
+    # Given the position at the second time, what came before and what follows are independent.
+    first, second, *later = times
+    nodes, weights = (jnp.asarray(x, scores[0].dtype) for x in gauss_legendre(_POINTS))
+    width = jnp.clip(scores[1], -_REACH, _REACH) + _REACH
+    score = width * nodes - _REACH
+    position = math.sqrt(second) * score
+    before = cdf((limits[0] - position * (first / second)) / math.sqrt(first * (1 - first / second)))
+    after = _first_above([limit - position for limit in limits[2:]], [time - second for time in later])
+    return width * jnp.sum(weights * pdf(score) * before * after)

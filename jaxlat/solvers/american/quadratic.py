@@ -1,0 +1,47 @@
+"""The quadratic approximation of MacMillan (1986) and Barone-Adesi and Whaley (1987)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.roots import root
+from jaxlat.solvers.american.base import Approximation, search_range
+from jaxlat.solvers.analytic.scaled import ScaledCall
+from jaxlat.solvers.symmetry import as_call
+
+
+class BaroneAdesiWhaley(Approximation):
+    """The European value plus a power of the spot, pasted smoothly onto the payoff."""
+
+    def price(self, contract: Any, model: Any) -> Array:
+        terms = as_call(contract, model)
+        call = ScaledCall.of(terms)
+        # The premium is taken to grow as 1 - exp(-rate * time), in the option's own rate. So the published
+        # put is not the published call with its inputs exchanged, and this one term is not exchanged.
+        rise, _ = call.exponents(_decay(model.rate * contract.expiry))
+
+        def shortfalls(level: Array) -> tuple[Array, Array]:
+            """How much less of the asset and of the strike the European call holds than the payoff does."""
+            asset, cash = call.at(level).digitals(0, side=-1)
+            return asset - jnp.expm1(-call.income), cash - jnp.exp(-level) * jnp.expm1(-call.interest)
+
+        def advantage(level: Array) -> Array:
+            asset, cash = shortfalls(level)
+            return cash - asset * rise / (1 + rise)
+
+        guess, final, _ = search_range(call)
+        spread = jnp.log1p(1 / rise) + call.deviation * (8 + call.deviation) + abs(call.income - call.interest)
+        critical = root(advantage, guess, jnp.zeros_like(final), final + spread, jnp.minimum(call.deviation, 1 / rise))
+        held = call.moneyness < critical
+        premium = shortfalls(critical)[0] / (1 + rise) * jnp.exp(rise * jnp.where(held, call.moneyness - critical, 0))
+        return jnp.where(held, terms.spot * larger(call.european() + premium, 0), terms.spot - terms.strike)
+
+
+def _decay(x: Array) -> Array:
+    """x / (exp(x) - 1), smooth through 0."""
+    small = abs(x) < 0.05
+    safe = jnp.where(small, 1, x)
+    series = 1 - x / 2 + x**2 / 12 * (1 - x**2 / 60 * (1 - x**2 / 42))
+    return jnp.where(small, series, safe / jnp.expm1(safe))
