@@ -1,3 +1,201 @@
-"""Placeholder."""
+"""Implied vols.
 
-__all__: list[str] = []
+The search runs on the whole batch, one round of pricing at a time, because the method that a solver picks for
+an option depends on its vol. Each round prices only the options that are still open.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxlat.batching import Kernel, map_options
+from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
+from jaxlat.fields import MAX_VOL, Number, to_numbers
+from jaxlat.models import BlackScholes, Model, OneAsset
+from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, namespace
+from jaxlat.record import Entry
+from jaxlat.solvers import Analytic, Solver
+from jaxlat.status import Status
+from jaxlat.verbs import driver, vol_search
+from jaxlat.verbs.price import price_one
+from jaxlat.verbs.vol_search import OPEN, Search
+
+__all__ = ["ImpliedVol", "implied_vol"]
+
+_MAX_ROUNDS = 100
+"""Bisection alone closes the bracket in about 40."""
+
+
+class ImpliedVol(NamedTuple):
+    vol: Array
+    status: Array
+    """A `Status` code for each quote. Where it is not OK, the vol is NaN."""
+
+
+def implied_vol(contract: Contract, model: Model, price: Numeric, solver: Solver | None = None) -> ImpliedVol:
+    """The flat vol, from 0 to 10, at which `solver` gives each `price`.
+
+    The model supplies the spot, the rates and the dividends; its own vol is not used. No value raises an error:
+    a quote without a vol has a status that names the cause. Derivatives follow from the implicit function theorem.
+    """
+    plan = driver.plan(contract, without_vol(model), solver, Entry("price", to_numbers("price", price), Number()))
+    shape, (quote,) = plan.status.shape, plan.extras
+    xp = namespace(plan.contract, quote, plan.status)
+
+    def flat(x: Numeric, axes: int = 0) -> Numeric:
+        own = x.shape[x.ndim - axes :]
+        return namespace(x).broadcast_to(x, shape + own).reshape(math.prod(shape), *own)
+
+    status = plan.status
+    for applies, cause in (
+        (quote != quote, Status.MISSING),
+        (plan.contract.expiry == 0, Status.EXPIRED),
+        (xp.logical_not(_rises_with_vol(plan.contract)), Status.NOT_MONOTONE),
+    ):
+        status = xp.where((status == Status.OK) & xp.broadcast_to(applies, shape), np.int32(cause), status)
+
+    leaves, structure = jax.tree.flatten((plan.contract, plan.model))
+    axes = plan.axes[:-1]
+    leaves = [flat(leaf, count) if leaf.ndim > count else leaf for leaf, count in zip(leaves, axes, strict=True)]
+    status = flat(xp.where(status == Status.OK, OPEN, status).astype(plan.dtype))
+    vol, status = _Quotes([*leaves, flat(quote), status], (*axes, 0, 0), structure, solver).solve()
+    return driver.to_device(ImpliedVol(vol.reshape(shape), status.astype(np.int32).reshape(shape)))
+
+
+def without_vol(model: Any) -> Any:
+    """The model's spot, rates and dividends, as a `BlackScholes` with vol 0."""
+    if isinstance(model, OneAsset):
+        return BlackScholes(spot=0.0, vol=0.0).with_fields(
+            spot=model.spot, rate=model.rate, dividend_yield=model.dividend_yield, dividends=model.dividends
+        )
+    if isinstance(model, Model):
+        raise TypeError(f"{type(model).__name__} has no single vol to imply; fit one of its vols with calibrate")
+    return model  # the plan says what is wrong with it
+
+
+def _rises_with_vol(contract: Any) -> Numeric:
+    """Whether the payoff is convex in the path of the spot, which makes the price rise with vol."""
+    if isinstance(contract, Asian) and contract.average == "geometric":
+        # A geometric mean is concave, so only the side that is short of it qualifies.
+        return contract.kind == ("call" if contract.strike is None else "put")
+    return isinstance(contract, Vanilla | Asian | Lookback) and not isinstance(contract, Barrier)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Quotes:
+    """A batch along one axis."""
+
+    leaves: list[Any]
+    """The leaves of the contract and the model, then the quotes, then each search's status at the start."""
+    axes: tuple[int, ...]
+    structure: Any
+    solver: Solver | None
+
+    def solve(self) -> tuple[Numeric, Numeric]:
+        """Each option's vol and status."""
+        # Concrete leaves stay outside the differentiable function, where they can still rule out routes.
+        traced = {i: leaf for i, leaf in enumerate(self.leaves) if is_traced(leaf)}
+        if not traced:
+            return self._search()
+        root: Any = jax.custom_jvp(lambda leaves: tuple(map(jnp.asarray, fixed._with(leaves)._search())))
+        fixed = self._with(dict.fromkeys(traced))
+        root.defjvp(lambda primals, tangents: fixed._with(*primals)._differentiate(*tangents), symbolic_zeros=True)
+        return root(traced)
+
+    def _differentiate(self, tangents: dict[int, Any]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Price less quote stays 0, so the vol moves by minus that difference's change at a fixed vol, over vega."""
+        vol, status = map(jnp.asarray, self.solve())
+        moving = {i: tangent for i, tangent in tangents.items() if not isinstance(tangent, SymbolicZero)}
+
+        def excess(vol: Array, leaves: dict[int, Array]) -> Array:
+            quotes = self._with(leaves)
+            return quotes._price(vol)[0] - quotes.leaves[-2]
+
+        point = {i: jnp.asarray(self.leaves[i]) for i in moving}
+        _, change = jax.linearize(excess, vol, point)
+        vega = change(jnp.ones_like(vol), jax.tree.map(jnp.zeros_like, point))
+        solved = (status == Status.OK) & (vega != 0)
+        slope = jnp.where(solved, -change(jnp.zeros_like(vol), moving) / jnp.where(solved, vega, 1), 0)
+        return (vol, status), (slope, jnp.zeros_like(status))
+
+    def _search(self) -> tuple[Numeric, Numeric]:
+        staged = is_traced(self.leaves) or is_staging()
+        vol, status = self._search_staged() if staged else self._search_eagerly()
+        xp = namespace(vol, status)
+        return xp.where(status == 0, vol, np.nan), xp.where(status == OPEN, int(Status.NUMERICAL_FAILURE), status)
+
+    def _search_eagerly(self) -> tuple[np.ndarray, np.ndarray]:
+        """Finished options leave the batch, so the few that take many rounds cost the others nothing."""
+        quotes = self._with(dict(enumerate(map(np.asarray, self.leaves))))
+        search = _unstarted(quotes.leaves[-1])
+        vol, status, rows = search.vol.copy(), search.status.copy(), np.arange(search.vol.size)
+        for count in range(_MAX_ROUNDS):
+            still_open = np.flatnonzero(search.status == OPEN)
+            if not still_open.size:
+                break
+            if still_open.size < rows.size:
+                rows, quotes = rows[still_open], quotes._take(still_open)
+                search = Search(*(field[still_open] for field in search))
+            search = quotes._update(_advance if count else _begin, search, *quotes._price(search.vol))
+            vol[rows], status[rows] = search.vol, search.status
+        return vol, status
+
+    def _search_staged(self) -> tuple[Array, Array]:
+        def one_round(state: tuple[Array, Search]) -> tuple[Array, Search]:
+            count, search = state
+            is_open = search.status == OPEN
+            priced = self._price(jnp.where(is_open, search.vol, jnp.nan))  # a missing vol is not priced
+            begin, advance = (functools.partial(self._update, rule) for rule in (_begin, _advance))
+            updated = lax.cond(count == 0, begin, advance, search, *priced)
+            return count + 1, jax.tree.map(functools.partial(jnp.where, is_open), updated, search)
+
+        def unfinished(state: tuple[Array, Search]) -> Array:
+            return (state[0] < _MAX_ROUNDS) & jnp.any(state[1].status == OPEN)
+
+        # Inside `shard_map` the carry must vary over the devices from the start.
+        status = self.leaves[-1] + sum(jnp.zeros_like(leaf, shape=()) for leaf in self.leaves)
+        _, search = lax.while_loop(unfinished, one_round, (jnp.int32(0), _unstarted(status)))
+        return search.vol, search.status
+
+    def _price(self, vol: Numeric) -> tuple[Numeric, Numeric]:
+        contract, model = self.structure.unflatten(self.leaves[:-2])
+        (prices,), status = driver.run(price_one, driver.plan(contract, model.with_fields(vol=vol), self.solver))
+        return prices, status.astype(prices.dtype)
+
+    def _update(self, rule: Callable[..., Search], search: Search, price: Numeric, status: Numeric) -> Search:
+        *terms, quote, _ = self.leaves
+        leaves, structure = jax.tree.flatten((*self.structure.unflatten(terms), quote, price, status, search))
+        axes = self.axes[:-2] + (0,) * (len(leaves) - len(terms))
+        route = namespace(search).where(search.status == OPEN, np.int32(0), np.int32(-1))
+        return Search(*map_options([Kernel(rule, Analytic(), structure)], route, leaves, axes))
+
+    def _with(self, leaves: dict[int, Any]) -> Self:
+        return dataclasses.replace(self, leaves=[leaves.get(i, leaf) for i, leaf in enumerate(self.leaves)])
+
+    def _take(self, rows: np.ndarray) -> Self:
+        return self._with({i: leaf[rows] for i, leaf in enumerate(self.leaves) if leaf.ndim > self.axes[i]})
+
+
+def _unstarted(status: Numeric) -> Search:
+    """A search about to price vol 0."""
+    zero = namespace(status).zeros_like(status)
+    blank = Search(*[zero + np.nan] * len(Search._fields))
+    return blank._replace(
+        vol=zero, status=status, low=zero, low_status=zero, high=zero + MAX_VOL, high_status=zero + OPEN
+    )
+
+
+def _begin(_: Solver, *option: Any) -> Search:
+    return vol_search.begin(*option)
+
+
+def _advance(_: Solver, *option: Any) -> Search:
+    return vol_search.advance(*option)
