@@ -1,3 +1,287 @@
-"""Placeholder."""
+"""Fit a model's parameters to quotes, with SciPy's optimisers and JAX's derivatives."""
 
-__all__: list[str] = []
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from jaxlat.contracts import Contract
+from jaxlat.fields import to_numbers
+from jaxlat.models import Model
+from jaxlat.numerics.arrays import Numeric, is_staging, is_traced
+from jaxlat.solvers import Solver
+from jaxlat.solvers.plan import locate
+from jaxlat.verbs import driver
+from jaxlat.verbs.price import price_one
+from jaxlat.verbs.quotes import Quotes, read_quotes
+
+__all__ = ["Calibration", "Progress", "calibrate"]
+
+_METHODS = ("trf", "L-BFGS-B")
+
+
+class Calibration(NamedTuple):
+    params: Any
+    """The best parameters found, in the structure of `initial`."""
+    model: Any
+    """`build(params)`."""
+    residuals: Array
+    """Model price less quote, unweighted, for every option: also those left out of the fit."""
+    converged: bool
+    """Whether the optimiser came to rest at a minimum. That does not say that the fit is good."""
+    message: str
+    """Why it stopped."""
+    loss: float
+    iterations: int
+
+
+class Progress(NamedTuple):
+    """What the callback is told at the start, as iteration 0, and after each step."""
+
+    iteration: int
+    loss: float
+    params: Any
+
+
+def calibrate(
+    build: Callable[[Any], Model],
+    initial: Any,
+    contract: Contract,
+    price: Numeric = None,
+    solver: Solver | None = None,
+    *,
+    bid: Numeric = None,
+    ask: Numeric = None,
+    weights: Numeric = None,
+    bounds: tuple[Any, Any] | None = None,
+    penalty: Callable[[Any], Numeric] | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    method: str | None = None,
+    max_iterations: int = 200,
+    tolerance: float = 1e-10,
+) -> Calibration:
+    """Minimise sum(weights * ((model price - price) / half spread)**2) + penalty over the parameters.
+
+    Args:
+        build: makes a model from the parameters, in JAX operations. It is traced once.
+        initial: the parameters to start from: any pytree of numbers and arrays.
+        price: the quotes; by default the middle of `bid` and `ask`. A NaN is left out.
+        bid, ask: measure each error in half spreads. Without them, errors are in money.
+        weights: multiply the squared errors. A weight of 0 leaves a quote out.
+        bounds: (lower, upper). Each is None, a number, or a pytree of those in the structure of `initial`.
+        penalty: a function of the parameters. It returns one number, which is added to the loss, or an array
+            whose squares are added. The array suits "trf".
+        callback: is given a `Progress` at each iteration, and may raise StopIteration to end the fit.
+        method: "trf" (Gauss-Newton in a trust region) or "L-BFGS-B", which needs many more iterations but no
+            Jacobian. The default is "trf" unless the penalty is one number.
+        tolerance: stop once a step changes the loss or the parameters by less than this share.
+    """
+    if is_traced(initial, contract, price, bid, ask, weights) or is_staging():
+        raise TypeError("calibrate runs SciPy, so it cannot be traced; under jit, use jax.grad of a loss on jl.price")
+    if isinstance(max_iterations, bool) or not isinstance(max_iterations, numbers.Integral) or max_iterations < 1:
+        raise ValueError(f"max_iterations must be a positive integer, got {max_iterations!r}")
+    if not 1e-15 <= tolerance < 1:
+        raise ValueError(f"tolerance must be from 1e-15 to below 1, got {tolerance!r}")
+    if method not in (None, *_METHODS):
+        raise ValueError(f"method must be {' or '.join(map(repr, _METHODS))}, got {method!r}")
+
+    initial = jax.tree.map(lambda leaf: to_numbers("initial", leaf), initial)
+    limits = _flat_bounds(bounds, initial)
+    problem = _Problem(build, initial, contract, solver, penalty, price, bid, ask, weights)
+    if method == "trf" and problem.adds_penalty:
+        raise ValueError('method "trf" needs a penalty that returns an array, whose squares are added to the loss')
+    minimise = _quasi_newton if method == "L-BFGS-B" or problem.adds_penalty else _gauss_newton
+
+    history: list[Progress] = []
+
+    def report(x: np.ndarray, loss: float) -> None:
+        history.append(Progress(len(history), float(loss), problem.params(x)))
+        if callback is not None:
+            callback(history[-1])
+        if len(history) > max_iterations:
+            raise StopIteration
+
+    try:
+        converged, message = minimise(problem, limits, tolerance, report)
+    except StopIteration:
+        stopper = f"max_iterations={max_iterations}" if len(history) > max_iterations else "the callback"
+        converged, message = False, f"stopped by {stopper}"
+    iterations, loss, params = history[-1]
+    if converged and (doubt := problem.doubt(loss)):
+        converged, message = False, doubt
+    model = problem.build(params)
+    residuals = np.asarray(_prices(contract, model, solver)) - problem.quotes.price
+    return Calibration(params, model, driver.to_device(residuals), converged, message, loss, iterations)
+
+
+def _prices(contract: Contract, model: Model, solver: Solver | None) -> Numeric:
+    return driver.run(price_one, driver.plan(contract, model, solver)).outputs[0]
+
+
+class _Problem:
+    """The loss as a function of one vector.
+
+    Only `build` and `penalty` are compiled here. Prices go through the same programs as `jl.price`, which use every
+    core and are kept from one fit to the next, whatever the number of quotes.
+    """
+
+    def __init__(
+        self, build: Any, initial: Any, contract: Contract, solver: Solver | None, penalty: Any, *quotes: Numeric
+    ) -> None:
+        start, self._unravel = ravel_pytree(initial)
+        self.start, self._dtype, self._solver = np.asarray(start, float), start.dtype, solver
+        # New functions, so that JAX cannot reuse a trace made when the values they close over were different.
+        self.build = jax.jit(lambda params: build(params))
+        self._penalty = jax.jit(lambda params: jnp.asarray(penalty(params)) if penalty else jnp.zeros(0))
+        params = self.params(self.start)
+        model, first_penalty = self.build(params), self._penalty(params)
+        self.adds_penalty = first_penalty.ndim == 0
+        if not np.isfinite(first_penalty).all():
+            raise ValueError("penalty must be finite at the initial parameters")
+
+        plan = driver.plan(contract, model, solver)
+        self.quotes: Quotes = read_quotes(plan.status.shape, *quotes)
+        used = self.quotes.scale > 0
+        self._rows = np.flatnonzero(used)
+        self._target, self._scale = self.quotes.price[used], self.quotes.scale[used]
+        # An option with a missing expiry is not priced, and raises no error.
+        self._contract = plan.contract.with_fields(expiry=np.where(used, plan.contract.expiry, np.nan))
+        (prices,) = driver.run_or_raise(price_one, driver.plan(self._contract, model, solver))
+        if (missing := used & np.isnan(prices)).any():
+            raise ValueError(f"a quoted option has a NaN in its contract or in the initial model{locate(missing)}")
+        self._was_invalid: list[bool] = []
+        self._responds = True
+
+    def params(self, x: Numeric) -> Any:
+        return self._unravel(jnp.asarray(x, self._dtype))
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        """The vector whose squares sum to the loss."""
+        params = self.params(x)
+        residuals = np.concatenate([self._errors(params), np.ravel(self._penalty(params))], dtype=float)
+        self._was_invalid.append(not np.isfinite(residuals).all())
+        return residuals
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        of_errors = np.asarray(jax.jacfwd(lambda x: self._errors(self.params(x)))(x))
+        of_penalty = jax.jacfwd(lambda x: self._penalty(self.params(x)).ravel())(x)
+        self._responds = bool(of_errors.any())
+        return np.concatenate([of_errors, of_penalty], dtype=float)
+
+    def loss_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        def penalty(x: Array) -> Array:
+            value = self._penalty(self.params(x))
+            return value if self.adds_penalty else jnp.sum(value**2)
+
+        misfit, gradient = jax.value_and_grad(lambda x: jnp.sum(self._errors(self.params(x)) ** 2))(x)
+        added, added_gradient = jax.value_and_grad(penalty)(x)
+        self._responds = bool(np.any(gradient)) or not misfit
+        self._was_invalid.append(not np.isfinite(misfit + added))
+        return float(misfit + added), np.asarray(gradient + added_gradient, float)
+
+    def doubt(self, loss: float) -> str:
+        """Why a point at which the optimiser came to rest is no minimum, if it is none."""
+        if loss and not self._responds:
+            return "no price responds to the parameters here; start from other values"
+        if len(self._was_invalid) > 2 and any(self._was_invalid[-3:]):
+            return "stopped against parameters that cannot be priced; set bounds that keep the model valid"
+        return ""
+
+    def _errors(self, params: Any) -> Numeric:
+        prices = _prices(self._contract, self.build(params), self._solver)
+        return (prices.ravel()[self._rows] - self._target) * self._scale
+
+
+_Report = Callable[[np.ndarray, float], None]
+
+
+def _gauss_newton(problem: _Problem, limits: np.ndarray, tolerance: float, report: _Report) -> tuple[bool, str]:
+    from scipy.optimize import least_squares  # slow to import, and most programs never fit
+
+    loss = np.nan
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        nonlocal loss
+        values = problem.residuals(x)
+        loss = values @ values
+        return values
+
+    def jacobian(x: np.ndarray) -> np.ndarray:
+        report(x, loss)  # SciPy asks for a Jacobian at each point that it accepts, straight after its residuals
+        slopes = problem.jacobian(x)
+        if not np.isfinite(slopes).all():
+            raise ValueError("build or penalty has no finite derivative at the current parameters; set bounds")
+        return slopes
+
+    # The gradient's size depends on the units of the quotes, so it ends the fit only when it vanishes.
+    result = least_squares(
+        residuals, problem.start, jacobian, limits, x_scale="jac", ftol=tolerance, xtol=tolerance, gtol=1e-15
+    )
+    return bool(result.success), result.message
+
+
+def _quasi_newton(problem: _Problem, limits: np.ndarray, tolerance: float, report: _Report) -> tuple[bool, str]:
+    from scipy.optimize import minimize
+
+    first, _ = problem.loss_and_gradient(problem.start)
+    report(problem.start, first)
+    # SciPy's test on the fall in the loss is absolute below 1, so the loss is made large in any units.
+    unit = tolerance * abs(first) or 1.0
+
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, gradient = problem.loss_and_gradient(x)
+        if not np.isfinite(loss):  # the line search backs away from a high value, but not from NaN
+            return (first + abs(first)) / unit + 1, np.zeros_like(x)
+        return loss / unit, gradient / unit
+
+    stopped = []
+
+    def step(intermediate_result: Any) -> None:
+        try:
+            report(intermediate_result.x, intermediate_result.fun * unit)
+        except StopIteration:
+            stopped.append(True)
+            raise
+
+    options = {"ftol": tolerance, "gtol": 0, "maxiter": 2**31 - 1, "maxfun": 2**31 - 1, "maxcor": 30}
+    result = minimize(objective, problem.start, (), "L-BFGS-B", True, bounds=limits.T, callback=step, options=options)
+    if stopped:
+        raise StopIteration
+    return bool(result.success), result.message
+
+
+def _flat_bounds(bounds: Any, initial: Any) -> np.ndarray:
+    """The lower and the upper bound on each number in `initial`, as two rows."""
+    leaves = jax.tree.leaves_with_path(initial)
+    if not sum(np.size(leaf) for _, leaf in leaves):
+        raise ValueError("initial holds no parameters")
+    if bounds is None:
+        bounds = (None, None)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r:.80}")
+
+    def spread(side: Any, default: float) -> list[np.ndarray]:
+        def over(limit: Any, part: Any) -> Any:
+            return jax.tree.map(lambda x: np.full(np.shape(x), default if limit is None else limit, float), part)
+
+        try:
+            return jax.tree.leaves(jax.tree.map(over, side, initial, is_leaf=lambda x: x is None))
+        except ValueError as error:
+            raise ValueError(f"each of bounds must be None, a number or shaped like initial: {error}") from None
+
+    lower, upper = spread(bounds[0], -np.inf), spread(bounds[1], np.inf)
+    for (path, leaf), low, high in zip(leaves, lower, upper, strict=True):
+        name, value = f"initial{jax.tree_util.keystr(path)}", np.asarray(leaf)
+        for bad, complaint in (
+            (~np.isfinite(value), f"{name} must be finite"),
+            (~(low < high), f"the lower bound on {name} must be below the upper"),
+            ((value < low) | (value > high), f"{name} lies outside its bounds"),
+        ):
+            if bad.any():
+                raise ValueError(complaint + locate(bad))
+    return np.array([np.concatenate([np.ravel(x) for x in side]) for side in (lower, upper)])
