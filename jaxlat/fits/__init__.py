@@ -1,0 +1,6 @@
+"""Ready-made calibrations to one underlying's option chain."""
+
+from jaxlat.fits.forward import Forwards, forwards
+from jaxlat.fits.surface import local_vol
+
+__all__ = ["Forwards", "forwards", "local_vol"]
