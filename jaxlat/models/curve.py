@@ -32,15 +32,15 @@ class Curve(Record):
         variance = _forward(quoted.times, quoted.values * abs(quoted.values))
         xp = namespace(variance)
         # A flat stretch of total variance can round to just below 0.
-        falls = variance < -100 * xp.finfo(variance.dtype).eps * xp.max(quoted.values**2)
-        if not is_traced(falls) and np.any(falls):
+        bad = variance < -100 * xp.finfo(variance.dtype).eps * xp.max(quoted.values**2)
+        if not is_traced(bad) and np.any(bad):
             raise ValueError(
                 "vols must not be negative, and total variance (vol**2 * time) must not fall, "
-                f"but it does at index {np.argwhere(falls)[0].tolist()}"
+                f"but it does at index {np.argwhere(bad)[0].tolist()}"
             )
         flat = variance <= 0
         return quoted.replace(
-            values=xp.where(flat, xp.where(falls, -1, 0 * variance), xp.sqrt(xp.where(flat, 1, variance)))
+            values=xp.where(flat, xp.where(bad, -1, 0 * variance), xp.sqrt(xp.where(flat, 1, variance)))
         )
 
     def shift(self, amount: Numeric) -> Self:
@@ -53,9 +53,7 @@ class Curve(Record):
 
     def faults(self) -> Iterator[Fault]:
         yield from super().faults()
-        times = self.times
-        falls = times < namespace(times).concatenate([times[..., :1], times[..., :-1]], axis=-1)
-        yield Fault("times", times, falls, "must be in rising order", axes=1)
+        yield Fault("times", self.times, falls(self.times), "must be in rising order", axes=1)
 
     def _complete(self) -> None:
         times, values = self.times.shape[-1], self.values.shape[-1]
@@ -63,16 +61,33 @@ class Curve(Record):
             raise ValueError(f"a Curve needs one or more times and a value for each, got {times} and {values}")
 
 
-def integral(term: Numeric, time: Array, power: int = 1) -> Array:
-    """The integral of `term**power` from now to each `time`, for one option's flat value or curve."""
+def integral(term: Numeric, time: Numeric, power: int = 1) -> Numeric:
+    """The integral of `term**power` from now to each `time`, for a flat value or a curve."""
     if not isinstance(term, Curve):
         return term**power * time
-    starts = jnp.concatenate([jnp.zeros_like(term.times[:1]), term.times[:-1]])
-    ends = jnp.concatenate([term.times[:-1], jnp.full_like(term.times[:1], jnp.inf)])
+    xp = namespace(term, time)
+    knots = term.times[..., :-1]
+    starts = xp.concatenate([xp.zeros_like(term.times[..., :1]), knots], axis=-1)
+    ends = xp.concatenate([knots, xp.full_like(term.times[..., :1], np.inf)], axis=-1)
     time, starts, ends, values = align(time[..., None], starts, ends, term.values)
     # At a knot the slope is that of the stretch before it, which is the one that passing time shortens.
-    spans = jnp.where(time > starts, jnp.where(time <= ends, time, ends) - starts, 0)
-    return jnp.sum(values**power * spans, axis=-1)
+    spans = xp.where(time > starts, xp.where(time <= ends, time, ends) - starts, 0)
+    return xp.sum(values**power * spans, axis=-1)
+
+
+def stretch_at(knots: Array, times: Array) -> Array:
+    """For each of `times`, the position of the value that holds then on one option's curve or surface."""
+    return jnp.sum(knots[None, :-1] < times[:, None], axis=-1)
+
+
+def value_at(term: Numeric, times: Array) -> Array:
+    """One option's flat value or curve at each of `times`."""
+    return term.values[stretch_at(term.times, times)] if isinstance(term, Curve) else term + jnp.zeros_like(times)
+
+
+def falls(values: Numeric) -> Numeric:
+    """Where an entry of a schedule is below the one before it."""
+    return values < namespace(values).concatenate([values[..., :1], values[..., :-1]], axis=-1)
 
 
 def _forward(times: Numeric, averages: Numeric) -> Numeric:

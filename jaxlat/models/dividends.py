@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxlat.fields import AMOUNT, Rule, number, word
+from jaxlat.models.curve import Curve, integral
 from jaxlat.numerics.arrays import Numeric, may_hold, namespace
 from jaxlat.record import Record, align
 
@@ -14,9 +15,10 @@ _FRACTION = (*AMOUNT, Rule(lambda x: x >= 1, "must be a fraction below 1 (write 
 class Dividends(Record):
     """Dividends that go ex at `times`: a `cash` amount, a `proportional` share of the spot, or both.
 
-    With `model="spot"` the price drops by the dividend. With `"escrowed"` the vol applies to the spot less
-    the present value of the cash dividends due by expiry. The spot is already ex any dividend at or before
-    time 0; one on the expiry date is paid before the option expires.
+    On an ex-date the spot becomes spot * (1 - proportional) - cash. With `model="spot"` the vol applies to the
+    whole spot, which a dividend cannot take below 0. With `"escrowed"` it applies to the spot less `escrow`.
+    The spot is already ex any dividend at or before time 0; one on the expiry date is paid before the option
+    expires.
     """
 
     times: Numeric = number(axes=1, dated=True)
@@ -30,6 +32,20 @@ class Dividends(Record):
             return jnp.ones_like(time)
         time, dates, shares = align(time[..., None], self.times, self.proportional)
         return jnp.exp(jnp.sum(jnp.where((dates > 0) & (dates <= time), jnp.log1p(-shares), 0), axis=-1))
+
+    def escrow(self, rate: Numeric, dividend_yield: Numeric, expiry: Numeric) -> Numeric:
+        """The part of today's spot that, growing like the forward, just pays the cash dividends due by expiry."""
+        if self.model != "escrowed" or self.cash is None:
+            return 0 * expiry
+        xp = namespace(self, rate, dividend_yield, expiry)
+        dates, expiry, cash = align(self.times, expiry[..., None], self.cash)
+        due = (dates > 0) & (dates <= expiry)
+        dates = xp.where(due, dates, 0)
+        growth = integral(_for_each_date(rate), dates) - integral(_for_each_date(dividend_yield), dates)
+        if self.proportional is not None:
+            date, other, shares = align(dates[..., None], dates[..., None, :], self.proportional[..., None, :])
+            growth = growth + xp.sum(xp.where((other > 0) & (other <= date), xp.log1p(-shares), 0), axis=-1)
+        return xp.sum(xp.where(due, cash * xp.exp(-growth), 0), axis=-1)
 
     def features(self) -> set[str]:
         features = set() if self.proportional is None else {"proportional dividends"}
@@ -51,3 +67,10 @@ class Dividends(Record):
                 self._set(name, namespace(amount).broadcast_to(amount, (*amount.shape[:-1], count)))
         if not count:
             self._set("times", np.full((*self.times.shape[:-1], 1), np.inf, self.times.dtype))
+
+
+def _for_each_date(term: Numeric) -> Numeric:
+    """A flat value or a curve with a new last batch axis."""
+    if isinstance(term, Curve):
+        return term.with_fields(times=term.times[..., None, :], values=term.values[..., None, :])
+    return term[..., None]

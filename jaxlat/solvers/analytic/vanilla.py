@@ -1,5 +1,6 @@
 """The Black-Scholes formula."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxlat.models.curve import integral
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.normal import cdf
 from jaxlat.solvers.base import Solver
+from jaxlat.status import Fault
 
 
 def black(sign: Numeric, asset: Array, cash: Numeric, deviation: Array) -> Array:
@@ -30,23 +32,31 @@ def black_with_limits(sign: Numeric, asset: Array, cash: Array, variance: Array)
 
 
 def european(contract: Any, model: Any) -> Array:
-    """The European value of one call or put, on flat parameters or curves, with proportional dividends."""
-    expiry = contract.expiry
-    asset = model.spot * jnp.exp(-integral(model.dividend_yield, expiry))
-    if model.dividends is not None:
-        asset = asset * model.dividends.retained(expiry)
+    """One European call or put, on flat parameters or curves, with proportional or escrowed dividends."""
+    expiry, asset = contract.expiry, model.spot
+    if (dividends := model.dividends) is not None:
+        asset = (asset - dividends.escrow(model.rate, model.dividend_yield, expiry)) * dividends.retained(expiry)
+    asset = asset * jnp.exp(-integral(model.dividend_yield, expiry))
     cash = contract.strike * jnp.exp(-integral(model.rate, expiry))
     return black_with_limits(contract.sign, asset, cash, integral(model.vol, expiry, power=2))
+
+
+def escrow_faults(contract: Any, model: Any) -> Iterator[Fault]:
+    """The escrowed model needs something left for the vol to act on."""
+    if model.dividends is not None and model.dividends.model == "escrowed":
+        escrow = model.dividends.escrow(model.rate, model.dividend_yield, contract.expiry)
+        requirement = 'must exceed the present value of the escrowed dividends (model="spot" has no such limit)'
+        yield Fault("spot", model.spot, (escrow > 0) & (escrow >= model.spot), requirement)
 
 
 class BlackScholesFormula(Solver):
     """European calls and puts in closed form."""
 
-    handles = ({"Vanilla", "curves", "proportional dividends"},)
+    handles = ({"Vanilla", "curves", "proportional dividends", "escrowed dividends"},)
 
     def price(self, contract: Any, model: Any) -> Array:
         return european(contract, model)
 
-    def faults(self, contract: Any, model: Any) -> Any:
-        # `Auto` also sends here the American options that are never exercised early.
-        return iter(())
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        # Exercise is not checked: `Auto` also sends here the American options that are never exercised early.
+        return escrow_faults(contract, model)

@@ -1,27 +1,48 @@
-"""The lattice that `Auto` falls back on."""
+"""The lattice for any contract on one asset, under any one-asset model."""
 
 from typing import Any
 
-from jaxlat.solvers.base import AMERICAN, Route, Solver, check_count
+from jaxlat.solvers.base import Route, Solver, check_count, check_word
+from jaxlat.solvers.general.lattice import MAX_STEPS, EventLattice, UnroutedLattice
 from jaxlat.solvers.lattice.smooth import SmoothLattice
 
 __all__ = ["Lattice"]
 
+_STEPS = {"fast": (64, 128), "standard": (256, 512), "high": (2048, 4096)}
+"""For flat parameters, where two lattices are extrapolated, and for all else."""
+
 
 class Lattice(Solver):
-    """The most accurate lattice for its cost."""
+    """The most accurate lattice for its cost. Its time grid lands on every dividend, date and curve knot.
 
-    steps: int = 128
+    Args:
+        steps: time steps over the life of an option without events. Early or dense dates add to them.
+        accuracy: "fast", "standard" (the default) or "high", in place of `steps`: the counts that `Auto` uses.
+    """
 
-    handles = ({"Vanilla", "Custom", AMERICAN},)
+    steps: int | None = None
+    accuracy: str | None = None
+
+    handles = EventLattice.handles
 
     def __post_init__(self) -> None:
-        check_count(self, "steps", 4, 100_000)
+        if self.steps is not None and self.accuracy is not None:
+            raise ValueError("Lattice: give steps or accuracy, not both")
+        if self.steps is not None:
+            check_count(self, "steps", 4, MAX_STEPS)
+        if self.accuracy is not None:
+            check_word(self, "accuracy", _STEPS)
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
-        return SmoothLattice(self.steps).routes(contract, model)
+        flat, general = (self.steps,) * 2 if self.steps else _STEPS[self.accuracy or "standard"]
+        smooth = SmoothLattice(flat)
+        solver = smooth if smooth.covers(contract.features() | model.features()) else EventLattice(general)
+        return solver.routes(contract, model)
 
 
 def smooth_twin(steps: int, model: Any, precise: bool = False) -> Solver:
     """The smooth lattice that stands in for a textbook tree: for its derivatives or, if `precise`, its error."""
-    return SmoothLattice(min(max(steps // 2, 64), 2048), extrapolated=precise)
+    steps = min(max(steps // 2, 64), 2048)
+    if model.dividends is None:
+        return SmoothLattice(steps, extrapolated=precise)
+    return UnroutedLattice(4 * steps if precise else 2 * steps)

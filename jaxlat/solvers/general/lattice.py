@@ -1,0 +1,167 @@
+"""The one-asset lattice whose time grid lands on every event."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Vanilla
+from jaxlat.models import LocalVol
+from jaxlat.numerics.arrays import larger
+from jaxlat.solvers.analytic.vanilla import escrow_faults
+from jaxlat.solvers.base import AMERICAN, Route, Solver, rounding_error
+from jaxlat.solvers.general.dates import Problem
+from jaxlat.solvers.general.induction import roll_back
+from jaxlat.solvers.general.layout import Grid, lay_out, node_count, to_spots
+from jaxlat.solvers.general.limit import KnownPath, has_known_path
+from jaxlat.solvers.general.timeline import Period, contract_dates, exercisable_today, is_hit_today, timeline
+from jaxlat.solvers.lattice.pasting import STENCIL, expansion, value_at
+from jaxlat.status import Fault
+
+MAX_STEPS = 100_000
+_DATES_COVERED = 32
+"""With more dates than this, the steps grow in proportion."""
+
+_MARKET = {"curves", "cash dividends", "escrowed dividends", "proportional dividends", "LocalVol"}
+_EXERCISE = {AMERICAN, "Bermudan exercise"}
+_BARRIER = {"Barrier", "double barriers", "barrier windows", "discrete monitoring", "knock-in"}
+
+
+class EventLattice(Solver):
+    """A trinomial lattice for any one-asset model, whose price is smooth in the inputs.
+
+    The spot enters only through an interpolant over the nodes at time 0.
+    """
+
+    steps: int
+
+    handles = ({"Vanilla", "Custom"} | _BARRIER | _EXERCISE | _MARKET,)
+    forward_limit = 6
+
+    def price(self, contract: Any, model: Any) -> Array:
+        return self._prices(contract, model, (1,))[0]
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        rough, rougher = self._prices(contract, model, (1 / 2, 1 / 4))
+        estimate = abs(price - rough) + abs(price - rougher) / 2
+        return estimate + math.sqrt(self.steps) * rounding_error(contract, price)
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return node_count(contract, self._most_steps(contract, model))
+
+    def resolution(self) -> float:
+        return 0.5 / math.sqrt(self.steps)
+
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        return [Route(has_known_path(contract, model), KnownPath()), Route(True, self)]
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        return escrow_faults(contract, model)
+
+    def _most_steps(self, contract: Any, model: Any) -> int:
+        dates = sum(schedule.shape[-1] for schedule in contract_dates(contract, model))
+        return min(MAX_STEPS, math.ceil(self.steps * max(1, dates / _DATES_COVERED)))
+
+    def _prices(self, contract: Any, model: Any, shares: tuple[float, ...]) -> Array:
+        """The price at each of these shares of the steps, from one compiled lattice."""
+        periods, most = timeline(contract, model), self._most_steps(contract, model)
+        risky = model.spot - periods.escrow[0] * jnp.exp(-periods.carry[0] * periods.length[0])
+        root = lax.stop_gradient(risky)
+        nodes = jnp.zeros_like(root) + jnp.arange(node_count(contract, most), dtype=root.dtype)
+        problem = Problem(contract, model, root, nodes)
+        # Only the dates in the option's life count, so that padding a schedule leaves the price alone.
+        dates = sum(((times > 0) & (times <= contract.expiry)).sum() for times in contract_dates(contract, model))
+        steps = jnp.clip(jnp.asarray(dates, root.dtype) * (self.steps / _DATES_COVERED), self.steps, most)
+
+        def value(share: Array) -> Array:
+            grids = lay_out(contract, model, periods, root, share * steps, len(nodes))
+            layers = roll_back(problem, periods, grids, most)
+            period, grid = jax.tree.map(lambda x: x[0], (periods, grids))
+            return _read(problem, period, grid, layers, risky)
+
+        # Under local vol the probabilities stray from 1/6, which leaves an error in 1 / steps to extrapolate away.
+        ladder = np.outer((1, 1 / 4) if isinstance(model, LocalVol) else (1,), shares).astype(root.dtype)
+        values = value(ladder[0, 0])[None] if ladder.size == 1 else lax.map(value, ladder.ravel())
+        fine, coarse = values[: len(shares)], values[-len(shares) :]
+        return _settle(contract, model, fine + (fine - coarse) / 3)
+
+
+class UnroutedLattice(EventLattice):
+    """`EventLattice` with its limits built in, for a solver that calls it directly."""
+
+    def price(self, contract: Any, model: Any) -> Array:
+        known, harmless = self._without_limits(contract, model)
+        return jnp.where(known, KnownPath().price(contract, model), super().price(*harmless))
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        known, harmless = self._without_limits(contract, model)
+        return jnp.where(known, KnownPath().error(contract, model, price), super().error(*harmless, price))
+
+    def _without_limits(self, contract: Any, model: Any) -> tuple[Array, tuple[Any, Any]]:
+        known = has_known_path(contract, model)
+        expiry, spot = (jnp.where(x > 0, x, 1) for x in (contract.expiry, model.spot))
+        return known, (contract.with_fields(expiry=expiry), model.with_fields(spot=spot))
+
+
+def _read(problem: Problem, period: Period, grid: Grid, layers: tuple[Array, ...], risky: Array) -> Array:
+    """The value at today's spot, whose `risky` part carries the derivatives."""
+    contract, model, root, nodes = problem
+    logs = grid.origin + grid.spacing * nodes
+    escrow = period.escrow * jnp.exp(-period.carry * period.length)
+    gains = problem.gain(to_spots(root, logs) + escrow)
+    position = lax.stop_gradient(-grid.origin / grid.spacing)
+    nearby = jnp.arange(1 - STENCIL, STENCIL, dtype=np.int32)
+
+    def read(values: Array, exercisable: bool, bounded: bool) -> Array:
+        held = jnp.ones_like(nodes, bool)
+        if exercisable and contract.american is not False:
+            # The partial step leaves exercised nodes a second-order hair off the payoff.
+            glide = (abs(grid.velocity) + abs(period.carry)) * period.length / grid.steps
+            slack = (16 * np.finfo(root.dtype).eps + glide**2 / 4) * (abs(values) + to_spots(root, logs) + escrow)
+            held = ~jnp.asarray(contract.american) | (values - gains > slack) | (abs(values) <= slack) & (gains <= 0)
+        if bounded:
+            held = jnp.where(nodes == grid.lowest, jnp.roll(held, -1), held)
+            held = jnp.where(nodes == grid.highest, jnp.roll(held, 1), held)
+            held &= (nodes >= grid.lowest) & (nodes <= grid.highest)
+        nearest = jnp.round(position)
+        other = nearest + jnp.sign(jnp.where(abs(position - nearest) > 1e-3, position - nearest, 0))
+        nearest, other = (jnp.clip(x, STENCIL, len(nodes) - STENCIL).astype(np.int32) for x in (nearest, other))
+        middle = jnp.where(held[nearest], nearest, other)
+        coefficients = expansion(
+            jnp.expm1(grid.spacing * nearby.astype(root.dtype)), values[middle + nearby], held[middle + nearby]
+        )
+        centre = to_spots(root, logs[middle])
+        value, slope = jax.jvp(
+            lambda x: value_at(coefficients, x / centre - 1, False), (risky,), (jnp.ones_like(risky),)
+        )
+        if not exercisable or contract.american is False:
+            return value
+        # Past the exercise boundary the held side's parabola turns back up, away from the payoff.
+        gain, gain_slope = jax.jvp(problem.gain, (model.spot,), (jnp.ones_like(risky),))
+        turned = ~(held[nearest] & held[other]) & ((slope - gain_slope) * (centre - risky) < 0)
+        return jnp.where(contract.american & (~held[middle] | turned), gain, value)
+
+    if problem.knock is None:
+        return read(layers[0], exercisable=True, bounded=False)
+    hit = is_hit_today(contract, model.spot)
+    if problem.knock == "out":
+        return jnp.where(hit, contract.rebate, read(layers[0], exercisable=True, bounded=True))
+    vanilla, waiting = (
+        read(layers[0], exercisable=True, bounded=False),
+        read(layers[1], exercisable=False, bounded=True),
+    )
+    return jnp.where(hit, vanilla, waiting)
+
+
+def _settle(contract: Any, model: Any, values: Array) -> Array:
+    """Apply today's right to exercise, and the floor of 0 on a call or put."""
+    allowed = exercisable_today(contract)
+    if knock := getattr(contract, "knock", None):
+        allowed &= is_hit_today(contract, model.spot) == (knock == "in")
+    payoff = contract.exercise_value(model.spot)
+    values = jnp.where(allowed & (payoff > values), payoff, values)
+    return larger(0, values) if isinstance(contract, Vanilla) else values

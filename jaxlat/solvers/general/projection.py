@@ -1,0 +1,122 @@
+"""Functions with kinks and jumps, as values at the nodes.
+
+Sampling such a function leaves an error of order spacing or spacing**2 that swings as the break moves between
+nodes, and has no true second derivative. Instead each node takes the function's integral against the cardinal
+function of cubic interpolation. Summed against any smooth density, these values give the exact integral to
+order spacing**4, and they are smooth in the position of the break.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import Polynomial
+
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.quadrature import cell_averages
+
+_SUPPORT = 2
+_PIECES = (Polynomial.fromroots([-1, 1, 2]) / 2, Polynomial.fromroots([1, 2, 3]) / -6)
+"""The cardinal function from 0 to 1 and from 1 to 2. It is even."""
+_CELLS_PER_NODE = 4
+
+
+class Span(NamedTuple):
+    """An interval, as seen from each node and in units of the spacing."""
+
+    low: Array
+    high: Array
+
+    def __and__(self, other: "Span") -> "Span":
+        return Span(
+            jnp.where(self.low > other.low, self.low, other.low),
+            jnp.where(self.high < other.high, self.high, other.high),
+        )
+
+
+def restricted(values: Array, span: Span) -> Array:
+    """A smooth function, given at the nodes along the last axis, times the indicator of `span`."""
+    ends = jnp.stack([span.low, jnp.where(span.high > span.low, span.high, span.low)])
+    above = _above(values[None], ends)
+    return above[0] - above[1]
+
+
+def positive_part(values: Array, noise: Array) -> Array:
+    """max(function, 0) for a smooth function. Sign changes smaller than `noise` are not kinks."""
+    zero, rising = _nearest_zero(values, noise)
+    above = _above(values, zero)
+    return jnp.where(rising, above, values - above)
+
+
+def positive_span(values: Array, noise: Array) -> Span:
+    zero, rising = _nearest_zero(values, noise)
+    return Span(jnp.where(rising, zero, -_SUPPORT), jnp.where(rising, _SUPPORT, zero))
+
+
+def projected(function: Callable[[Array], Array], origin: Array, spacing: Array, nodes: int) -> Array:
+    """Any function with isolated breaks, from its averages over fine cells."""
+    half = _SUPPORT * _CELLS_PER_NODE
+    centres = (np.arange(-half, (nodes - 1) * _CELLS_PER_NODE + half) + 0.5) / _CELLS_PER_NODE
+    averages = cell_averages(
+        function, origin + spacing * jnp.asarray(centres, spacing.dtype), spacing / _CELLS_PER_NODE
+    )
+    distances = abs(centres[: 2 * half])
+    weights = np.where(distances < 1, _PIECES[0](distances), _PIECES[1](distances)) / _CELLS_PER_NODE
+    nearby = _CELLS_PER_NODE * np.arange(nodes)[:, None] + np.arange(2 * half)
+    values = jnp.sum(jnp.asarray(weights, spacing.dtype)[None] * averages[nearby], axis=-1)
+    # Take back the variance that averaging over a cell added.
+    below, above = _neighbours(values)
+    return values - (below - 2 * values + above) / (24 * _CELLS_PER_NODE**2)
+
+
+def _neighbours(values: Array) -> tuple[Array, Array]:
+    padded = jnp.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
+    return padded[..., :-2], padded[..., 2:]
+
+
+def _above(values: Array, cut: Array) -> Array:
+    """Each node's integral from `cut` upward, with the function taken as the parabola through its neighbours."""
+    below, above = _neighbours(values)
+    behind = cut < 0
+    distance = jnp.where(behind, -cut, cut)
+    inside = distance < _SUPPORT
+    terms = values, jnp.where(behind, below - above, above - below) / 2, (above + below) / 2 - values
+    tail = sum(term * _tail_moment(power, jnp.where(inside, distance, 1)) for power, term in enumerate(terms))
+    tail = jnp.where(inside, tail, 0)
+    return jnp.where(behind, values - tail, tail)
+
+
+def _tail_moment(power: int, distance: Array) -> Array:
+    """The integral of u**power times the cardinal function, from `distance` to the end of its support."""
+    inner, outer = ((piece * Polynomial.basis(power)).integ() for piece in _PIECES)
+    outer = outer(_SUPPORT) - outer
+    inner = outer(1) + inner(1) - inner
+    # About the knot, where the two pieces meet, the coefficients are small enough for float32.
+    near, far = (_horner(piece(Polynomial([1, 1])), distance - 1) for piece in (inner, outer))
+    return jnp.where(distance < 1, near, far)
+
+
+def _horner(polynomial: Polynomial, x: Array) -> Array:
+    total: Numeric = 0.0
+    for coefficient in polynomial.coef[::-1]:
+        total = total * x + float(coefficient)
+    return total
+
+
+def _nearest_zero(values: Array, noise: Array) -> tuple[Array, Array]:
+    """From each node, the offset of a sign change within the support, and whether the function rises through it."""
+    left, right = values[..., :-1], values[..., 1:]
+    crosses = ((left > 0) != (right > 0)) & (abs(left - right) > noise[..., 1:])
+    shares = jnp.where(crosses, left / jnp.where(crosses, left - right, 1), -1)
+    padding = jnp.full_like(shares[..., :_SUPPORT], -1)
+    shares = jnp.concatenate([padding, shares, padding], axis=-1)
+    # With no sign change, a rise at one end of the support or the other keeps all or nothing.
+    zero = jnp.where(values > 0, -_SUPPORT, jnp.full_like(values, _SUPPORT))
+    behind = values > 0
+    for cell in (-2, 1, -1, 0):
+        share = shares[..., _SUPPORT + cell :][..., : values.shape[-1]]
+        zero = jnp.where(share >= 0, cell + share, zero)
+        behind = jnp.where(share >= 0, cell < 0, behind)
+    return zero, behind == (values > 0)

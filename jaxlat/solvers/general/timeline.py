@@ -1,0 +1,151 @@
+"""One option's life, cut at every event into periods over which nothing changes."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Barrier
+from jaxlat.contracts.base import Bermudan
+from jaxlat.models import Curve, LocalVol
+from jaxlat.models.curve import stretch_at, value_at
+from jaxlat.numerics.arrays import Numeric
+
+
+class Period(NamedTuple):
+    """A period and the date that ends it. A timeline holds each field for all periods, in order of time.
+
+    On a date, an American option may be exercised first. Then the dividend is paid, the barriers are tested,
+    and last come Bermudan exercise and expiry.
+    """
+
+    real: Array
+    """False for the slots, of length 0, that repeated dates and those outside the option's life leave over."""
+    start: Array
+    length: Array
+    rate: Array
+    carry: Array
+    vol: Array
+    """A number or, under local vol, a row of the surface."""
+    guarded: Array
+    """Whether the barriers are watched throughout."""
+    escrow: Array
+    """The part of the spot that has no vol, just before the date."""
+    ex_date: Array
+    kept: Array
+    cash: Array
+    watched: Array
+    exercisable: Array
+    expires: Array
+
+    @property
+    def end(self) -> Array:
+        return self.start + self.length
+
+    def ex_dividend(self, spot: Array) -> Array:
+        left = self.kept * spot - self.cash
+        return jnp.where(left < 0, 0, left)
+
+
+def contract_dates(contract: Any, model: Any) -> list[Any]:
+    """The schedules on whose dates the value gains a kink or a jump."""
+    schedules = [
+        None if model.dividends is None else model.dividends.times,
+        contract.exercise.times if isinstance(contract.exercise, Bermudan) else None,
+        getattr(contract, "monitoring", None),
+    ]
+    return [schedule for schedule in schedules if schedule is not None]
+
+
+def timeline(contract: Any, model: Any) -> Period:
+    expiry, dividends = contract.expiry, model.dividends
+    local = isinstance(model, LocalVol)
+    curves = [term for term in (model.rate, model.dividend_yield, getattr(model, "vol", 0)) if isinstance(term, Curve)]
+    knots = [curve.times[:-1] for curve in curves + [model] * local]
+    window = [edge[None] for edge in getattr(contract, "window", None) or ()]
+    dates = jnp.concatenate([*contract_dates(contract, model), *window, *knots, expiry[None]])
+
+    rounding = 16 * np.finfo(expiry.dtype).eps * expiry  # dates that differ by less are one date
+    dates = jnp.where((dates > 0) & (dates < expiry - rounding), dates, expiry)
+    dates = dates[jnp.argsort(lax.stop_gradient(dates))]
+    slots = jnp.arange(len(dates))
+    real = (slots == 0) | (dates - jnp.roll(dates, 1) > rounding)
+    ends = dates[lax.cummax(jnp.where(real, slots, 0))]
+    starts = jnp.where(slots == 0, 0, jnp.roll(ends, 1))
+    lengths, middles = ends - starts, (starts + ends) / 2
+
+    def falling_on(times: Array) -> Array:
+        """A mask of periods by times."""
+        owners = jnp.max(jnp.where(real[:, None] & (ends[:, None] <= times[None] + rounding), slots[:, None], 0), 0)
+        return (slots[:, None] == owners[None]) & ((times > 0) & (times <= expiry))[None]
+
+    rate = value_at(model.rate, middles)
+    carry = rate - value_at(model.dividend_yield, middles)
+    vol = model.vols[stretch_at(model.times, middles)] if local else value_at(model.vol, middles)
+    never, zeros = jnp.zeros_like(real), jnp.zeros_like(ends)
+
+    ex_date, kept, cash, escrow = never, zeros + 1, zeros, zeros
+    if dividends is not None:
+        paid = falling_on(dividends.times)
+        ex_date = paid.any(axis=1)
+        if dividends.proportional is not None:
+            kept = jnp.exp(jnp.sum(jnp.where(paid, jnp.log1p(-dividends.proportional)[None], 0), axis=1))
+        if dividends.cash is not None:
+            cash = jnp.sum(jnp.where(paid, dividends.cash[None], 0), axis=1)
+    if is_escrowed(model):
+        growth = jnp.exp(jnp.cumsum(carry * lengths + jnp.log(kept)))
+        escrow = lax.cumsum(cash / growth, reverse=True) * growth / kept
+
+    exercisable = expires = real & (ends == expiry)
+    if isinstance(contract.exercise, Bermudan):
+        exercisable = expires | falling_on(contract.exercise.times).any(axis=1)
+
+    guarded = watched = never
+    if isinstance(contract, Barrier):
+        watched = real & _in_window(contract, ends, rounding)
+        if contract.monitoring is None:
+            guarded = real & _in_window(contract, middles)
+        else:
+            watched &= falling_on(contract.monitoring).any(axis=1)
+    return Period(
+        real, starts, lengths, rate, carry, vol, guarded, escrow, ex_date, kept, cash, watched, exercisable, expires
+    )
+
+
+def is_escrowed(model: Any) -> bool:
+    return model.dividends is not None and model.dividends.model == "escrowed" and model.dividends.cash is not None
+
+
+def exercisable_today(contract: Any) -> Numeric:
+    return (contract.exercise.times == 0).any() if isinstance(contract.exercise, Bermudan) else contract.american
+
+
+def barriers(contract: Barrier, time: Array) -> list[tuple[int, Array, Array, Array]]:
+    """For each barrier given: 1 if lower or -1 if upper, whether it exists, its level at `time`, and its growth."""
+    found = []
+    for side, level, growth in (
+        (1, contract.lower, contract.lower_growth),
+        (-1, contract.upper, contract.upper_growth),
+    ):
+        if level is not None:
+            exists = level > 0 if side == 1 else level < np.inf
+            found.append((side, exists, jnp.where(exists, level, 1) * jnp.exp(growth * time), growth))
+    return found
+
+
+def is_beyond(contract: Barrier, spot: Array, time: Array) -> Array:
+    """Whether the spot is at or past a barrier."""
+    tests = [exists & (side * (spot - level) <= 0) for side, exists, level, _ in barriers(contract, time)]
+    return tests[0] | tests[-1]
+
+
+def is_hit_today(contract: Barrier, spot: Array) -> Array:
+    today = jnp.zeros_like(spot)
+    watched = _in_window(contract, today) & (contract.monitoring is None or (contract.monitoring == 0).any())
+    return watched & is_beyond(contract, spot, today)
+
+
+def _in_window(contract: Barrier, times: Array, rounding: Numeric = 0) -> Array:
+    start, end = contract.window or (0, np.inf)
+    return (times >= start - rounding) & (times <= end + rounding)
