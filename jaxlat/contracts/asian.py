@@ -1,10 +1,17 @@
 """Options on the average of the spot."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
 
 from jaxlat.contracts.base import Option, exercise_style
 from jaxlat.fields import AMOUNT, FINITE, number, word
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.record import align
+from jaxlat.status import Fault
+
+ARITHMETIC, GEOMETRIC, FLOATING = "arithmetic averages", "geometric averages", "floating strikes"
 
 
 class Asian(Option):
@@ -12,7 +19,7 @@ class Asian(Option):
 
     `fixings=None` averages continuously from `start`; otherwise it lists the fixing times, and a fixing at
     0 is today's spot. Negative fixing times or a negative `start` lie in the past, with mean
-    `accrued_average`.
+    `accrued_average`. Early exercise pays on the average so far, which is the spot until averaging starts.
     """
 
     strike: Numeric = number(AMOUNT, default=None)
@@ -21,3 +28,52 @@ class Asian(Option):
     fixings: Numeric = number(axes=1, dated=True, default=None)
     start: Numeric = number(FINITE, dated=True, default=0.0)
     accrued_average: Numeric = number(AMOUNT, default=None)
+
+    def counted(self) -> Numeric:
+        """Which fixings enter the average: those up to expiry, even if rounding has put one just after it."""
+        fixings, expiry = align(self.fixings, self.expiry[..., None])
+        return fixings <= expiry * (1 + 4 * float(np.finfo(expiry.dtype).eps))
+
+    def features(self) -> set[str]:
+        average = ARITHMETIC if self.average == "arithmetic" else GEOMETRIC
+        return super().features() | {average} | ({FLOATING} if self.strike is None else set())
+
+    def faults(self) -> Iterator[Fault]:
+        yield from super().faults()
+        if self.fixings is None:
+            name, times, axes = "start", self.start, 0
+            yield Fault(name, times, times > self.expiry, "must not be after expiry")
+        else:
+            name, times, axes = "fixings", self.fixings, 1
+            none = ~self.counted().any(axis=-1)
+            yield Fault(name, times.min(axis=-1), none, "must include a time at or before expiry")
+            yield Fault(name, times, times == -np.inf, "must not be -inf (pad a schedule with inf)", axes=1)
+            yield Fault("start", self.start, self.start != 0, "must be 0 when fixings list the averaging times")
+        if self.accrued_average is None:
+            yield Fault(name, times, times < 0, "must not be in the past unless accrued_average is given", axes=axes)
+        elif self.average == "geometric":
+            vanished = (self.accrued_average == 0) & ((times < 0).any(axis=-1) if axes else times < 0)
+            yield Fault("accrued_average", self.accrued_average, vanished, "must be positive for a geometric average")
+
+    def elapse(self, time: Numeric) -> Self:
+        """Past fixings keep their values, and a continuous average that has begun takes in the unchanged spot."""
+        later = super().elapse(time)
+        if self.fixings is not None:
+            return later
+        start, before, time = align(self.start, getattr(self, "at_spot", 0.0), time)
+        aged = object.__new__(_AgedAsian)
+        vars(aged).update(vars(later), at_spot=before + namespace(start, time).where(start <= 0, time, 0))
+        return aged  # type: ignore[return-value]
+
+    def _complete(self) -> None:
+        if self.fixings is not None and self.fixings.shape[-1] == 0:
+            raise ValueError("fixings must list at least one time; use fixings=None for a continuous average")
+
+
+class _AgedAsian(Asian):
+    """A continuous average that also spans `at_spot` years at today's spot, which a contract does not know."""
+
+    at_spot: Numeric = number(FINITE, default=0.0)
+
+    def features(self) -> set[str]:
+        return super().features() - {type(self).__name__} | {"Asian"}

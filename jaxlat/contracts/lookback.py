@@ -17,3 +17,8 @@ class Lookback(Option):
     strike: Numeric = number(AMOUNT, default=None)
     exercise: Any = exercise_style()
     extreme: Numeric = number(AMOUNT, default=None)
+
+    @property
+    def direction(self) -> Numeric:
+        """1 if the option pays on the maximum, -1 if on the minimum."""
+        return -self.sign if self.strike is None else self.sign

@@ -1,0 +1,221 @@
+"""Early exercise of Asian and lookback options, on a lattice in log(spot / state) and log(state).
+
+In these coordinates the spot's noise moves only the first, and a fixing shifts both by an amount that depends
+only on the first. With a floating strike the value is proportional to the state, so the second has one node.
+Both axes follow the path of the forward and widen with the uncertainty, and a step interpolates between
+them: steps may have any length, and the probabilities are always valid.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Lookback
+from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.extrapolation import richardson
+from jaxlat.solvers.base import rounding_error
+from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver
+from jaxlat.solvers.path.kinks import positive_part, rounded_positive_part
+from jaxlat.solvers.path.state import exercisable_today, gain, log_move, opening, share_of
+from jaxlat.solvers.path.stencil import interpolate, stencil, take, total
+from jaxlat.solvers.path.timeline import Timeline, timeline
+from jaxlat.status import Fault
+
+_REACH = 5.0
+"""Standard deviations from the middle of an axis to each end."""
+_LEAST_LEAD = 0.15
+"""The axis of leads starts with this share of the spot's deviation at expiry, to have room for the Greeks."""
+_POINTS = 4
+
+
+class Axis(NamedTuple):
+    """Evenly spaced nodes."""
+
+    first: Array
+    spacing: Array
+
+    def nodes(self, size: int) -> Array:
+        return self.first + self.spacing * jnp.arange(size, dtype=self.first.dtype)
+
+    def position(self, value: Array) -> Array:
+        return (value - self.first) / self.spacing
+
+
+class Date(NamedTuple):
+    """A time on the lattice. Its nodes stand for the state before it takes in the spot."""
+
+    leads: Axis
+    states: Axis
+    before_fixing: Array
+    """The share that the spot takes in the state which early exercise pays on, just before any fixing."""
+    after_fixing: Array
+    onward: Array
+    """The share that the spot takes in the state which is carried on."""
+    exercise: Array
+
+
+class PathLattice(UncertainPathSolver):
+    """Trinomial steps with cubic interpolation, and one Richardson pass.
+
+    The finer run cuts the life into `steps` steps and one more for each date, and each of those into `parts`.
+    It has `leads` by `states` nodes.
+    """
+
+    steps: int
+    parts: int
+    leads: int
+    states: int
+
+    handles = (EVERYTHING,)
+    forward_limit = 24
+
+    def price(self, contract: Any, model: Any) -> Array:
+        line = timeline(contract, model, np.arange(1, self.steps) / self.steps)
+        fine = self._hold(contract, model, line.split(self.parts))
+        rough = self._scaled(0.5)._hold(contract, model, line.split(self.parts // 2))
+        hold = larger(richardson([rough, fine], [1, 2], [1]), 0)
+        now = gain(contract, model.spot, opening(contract, model, line))
+        return jnp.where(exercisable_today(contract) & ((now > fine) | (now > hold)), larger(now, 0), hold)
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        rough = dataclasses.replace(self._scaled(0.5), steps=self.steps // 2)
+        return abs(price - rough.price(contract, model)) + rounding_error(contract, price + model.spot)
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return math.prod(self._sizes(contract))
+
+    def resolution(self) -> float:
+        return 2 * _REACH / self.leads
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        yield from super().faults(contract, model)
+
+    def _scaled(self, factor: float) -> "PathLattice":
+        """Squared spacings in step with the time step, so that one pass removes the errors of both."""
+        leads, states = (round(size * math.sqrt(factor)) for size in (self.leads, self.states))
+        return dataclasses.replace(self, leads=leads, states=states)
+
+    def _sizes(self, contract: Any) -> tuple[int, int]:
+        return self.leads, 1 if contract.strike is None else self.states
+
+    def _hold(self, contract: Any, model: Any, line: Timeline) -> Array:
+        """The value today if not exercised today. The spot enters only through the last interpolation."""
+        rows, columns = self._sizes(contract)
+        unit = lax.stop_gradient(model.spot)
+        state = larger(opening(contract, model, line), jnp.finfo(unit.dtype).eps * unit)
+        root = jnp.log(model.spot / state), jnp.log(state / unit)
+        dates = self._dates(contract, line, root, unit)
+        floating = contract.strike is None
+        scaled = contract if floating else contract.with_fields(strike=contract.strike / unit)
+
+        def paid(date: Date, share: Array) -> Array:
+            lead = date.leads.nodes(rows)[:, None]
+            level = 1 if floating else jnp.exp(date.states.nodes(columns))[None]
+            return gain(scaled, level * jnp.exp(lead), level * jnp.exp(log_move(contract, lead, share)))
+
+        def settle(hold: Array, date: Date) -> Array:
+            if contract.european is True:
+                return hold
+            payoff = paid(date, date.after_fixing)
+            if getattr(contract, "fixings", None) is not None:
+                payoff = jnp.where(contract.american, larger(payoff, paid(date, date.before_fixing)), payoff)
+            return jnp.where(date.exercise, hold + positive_part(payoff - hold), hold)
+
+        @jax.checkpoint
+        def step(values: Array, terms: tuple) -> tuple[Array, None]:
+            date, later, growth, variance, interest = terms
+            lead = date.leads.nodes(rows)
+            move = log_move(contract, lead, date.onward)
+            hold = _diffuse(values, later.leads, lead - move + growth, variance)
+            if floating:
+                hold = hold * jnp.exp(move - interest)[:, None]
+            else:
+                hold = _slide(hold, later.states.position(date.states.first + move), jnp.exp(-interest))
+            return settle(hold, date), None
+
+        first, last = (jax.tree.map(lambda x, i=i: x[i], dates) for i in (0, -1))
+        values = paid(last, last.after_fixing)
+        if not isinstance(contract, Lookback):
+            values = rounded_positive_part(values)
+        earlier, later = (jax.tree.map(lambda x, part=part: x[part], dates) for part in (np.s_[:-1], np.s_[1:]))
+        terms = earlier, later, line.growth, line.variance, line.interest
+        values, _ = lax.scan(step, values, terms, reverse=True)
+
+        row = interpolate(values, first.leads.position(root[0]), 6)
+        return state * row[0] if floating else unit * interpolate(row, first.states.position(root[1]), 6)
+
+    def _dates(self, contract: Any, line: Timeline, root: tuple[Array, Array], unit: Array) -> Date:
+        zero = jnp.zeros_like(unit)
+        if isinstance(contract, Lookback):
+            # A new extreme is reflected: twice the overshoot is, in law, what the unseen path added (Levy).
+            shares = [2 - jnp.append(False, line.drops).astype(unit.dtype)] * 3
+        else:  # the trapezoidal rule, whose weight at a date is half behind it and half ahead
+            behind, fixing = jnp.append(zero, line.spread / 2), jnp.append(zero, line.fixing)
+            ahead = jnp.append(line.spread / 2, zero)
+            earlier = line.past + line.today + jnp.append(zero, jnp.cumsum(behind + fixing + ahead)[:-1])
+            shares = [share_of(weight, earlier) for weight in (behind, behind + fixing, behind + fixing + ahead)]
+        exercise = (line.exercise | contract.american) & (jnp.cumsum(line.length) > 0)
+        strike = unit if contract.strike is None else larger(contract.strike, jnp.finfo(unit.dtype).eps * unit)
+        kinks = zero, jnp.log(strike / unit)
+        before, after, onward = shares
+        leads, states = self._axes(*lax.stop_gradient((contract, line, onward, root, kinks)))
+        return Date(leads, states, before, after, onward, jnp.append(False, exercise))
+
+    def _axes(self, contract: Any, line: Timeline, shares: Array, root: tuple, kinks: tuple) -> list[Axis]:
+        """Both axes at every date, each with a node where the payoff has its kink."""
+
+        def advance(moments: tuple, terms: tuple) -> tuple[tuple, tuple]:
+            """The means of lead and log(state), their variances and their covariance, linearised."""
+            (lead, state, of_lead, of_state, mixed), (share, growth, variance) = moments, terms
+            move, slope = jax.jvp(lambda x: log_move(contract, x, share), (lead,), (jnp.ones_like(lead),))
+            if isinstance(contract, Lookback):
+                spreads = of_lead + variance, of_state + variance, mixed
+            else:
+                of_state = of_state + slope * (2 * mixed + slope * of_lead)
+                spreads = (1 - slope) ** 2 * of_lead + variance, of_state, (1 - slope) * (mixed + slope * of_lead)
+            return (lead - move + growth, state + move, *spreads), moments
+
+        zero = jnp.zeros_like(root[0])
+        terms = shares, jnp.append(line.growth, zero), jnp.append(line.variance, zero)
+        _, (lead, state, of_lead, of_state, _) = lax.scan(advance, (*root, zero, zero, zero), terms)
+        eps = jnp.finfo(zero.dtype).eps
+        at_expiry = larger(line.variance.sum(), eps)
+        of_lead, of_state = of_lead + _LEAST_LEAD**2 * at_expiry, larger(of_state.max(), eps ** (2 / 3))
+        # The second term covers the skew that a high vol brings.
+        halves = (_REACH * jnp.sqrt(variance) + variance * 1.5 for variance in (of_lead, of_state))
+        axes = []
+        for mean, half, size, kink in zip((lead, state), halves, (self.leads, self.states), kinks, strict=True):
+            spacing = jnp.broadcast_to(2 * half / size, mean.shape)
+            axes.append(Axis(kink + spacing * (jnp.round((mean - kink) / spacing) - size // 2), spacing))
+        return axes
+
+
+def _diffuse(values: Array, axis: Axis, leads: Array, variance: Array) -> Array:
+    """The mean of the rows of `values` over one trinomial step about each of `leads`."""
+    # The variance enters through the probabilities, so that a step of no length has derivatives too.
+    jump = lax.stop_gradient(jnp.sqrt(larger(3 * variance, axis.spacing**2 / 4)))
+    outer = variance / (2 * jump**2)
+    convexity = jnp.log1p(4 * outer * jnp.sinh(jump / 2) ** 2)  # makes the forward exact
+    ends = leads[None] + (jnp.stack([-jump, jnp.zeros_like(jump), jump]) - convexity)[:, None]
+    first, weights = stencil(axis.position(ends), len(values), _POINTS)
+    weights = weights * jnp.stack([outer, 1 - 2 * outer, outer])[:, None, None]
+    if values.shape[1] == 1:  # XLA would otherwise work out the weights again for every term
+        entries = first[..., None] + jnp.arange(_POINTS, dtype=first.dtype)[None, None]
+        return jnp.sum(weights * take(values[:, 0], entries), axis=(0, 2))[:, None]
+    return total(weights[b, :, i, None] * take(values, first[b] + i) for b in range(3) for i in range(_POINTS))
+
+
+def _slide(values: Array, shifts: Array, factor: Array) -> Array:
+    """Each row read off `shifts` nodes further along, times `factor`. Beyond its ends a row is constant."""
+    size = values.shape[1]
+    margin = size // 2
+    padded = jnp.concatenate([jnp.repeat(values[:, :1], margin, 1), values, jnp.repeat(values[:, -1:], margin, 1)], 1)
+    first, weights = stencil(shifts + margin, 2 * margin + 1, _POINTS)
+    windows = jax.vmap(lambda row, start: lax.dynamic_slice_in_dim(row, start, size + _POINTS - 1))(padded, first)
+    return total((factor * weights[:, i, None]) * windows[:, i : i + size] for i in range(_POINTS))

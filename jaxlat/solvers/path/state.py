@@ -1,0 +1,72 @@
+"""The one number that a path-dependent option remembers: the running average or the running extreme."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat.contracts import Bermudan, Lookback
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.solvers.base import Solver
+from jaxlat.solvers.path.timeline import Timeline, accrued
+from jaxlat.status import Fault
+
+EXERCISES = {"American exercise", "Bermudan exercise"}
+
+
+class PathSolver(Solver):
+    """A solver of Asian and lookback options. It checks what neither the contract nor the model can alone."""
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        yield from super().faults(contract, model)
+        if isinstance(contract, Lookback) and contract.extreme is not None:
+            side = contract.direction * (contract.extreme - model.spot)
+            for which, word, direction in (("maximum", "below", 1), ("minimum", "above", -1)):
+                requirement = f"is the {which} so far for this kind of option, so it must not be {word} the spot"
+                yield Fault("extreme", contract.extreme, (contract.direction == direction) & (side < 0), requirement)
+
+
+def opening(contract: Any, model: Any, line: Timeline | None = None) -> Array:
+    """The state today. An average needs the timeline, for its weights."""
+    spot = model.spot
+    if line is None or isinstance(contract, Lookback):
+        extreme = spot if contract.extreme is None else contract.extreme
+        if contract.strike is None:
+            return extreme
+        # An extreme short of the strike pays what one at the strike does, and so the payoff has no kink.
+        return jnp.where(contract.direction * (extreme - contract.strike) > 0, extreme, contract.strike)
+    seasoned = line.past > 0
+    share = share_of(line.today, line.past)
+    past = jnp.where(seasoned, accrued(contract, model), spot)
+    if contract.average == "arithmetic":
+        return past + share * (spot - past)
+    positive = seasoned & (spot > 0)
+    blend = jnp.exp(share * jnp.log(jnp.where(positive, spot, 1) / jnp.where(positive, past, 1)))
+    return jnp.where(positive | (share == 0), past * blend, spot)
+
+
+def share_of(weight: Array, earlier: Array) -> Array:
+    """The share of the running average that a new weight takes. Until averaging starts, the spot takes all."""
+    begun = earlier + weight > 0
+    return jnp.where(begun, weight / jnp.where(begun, earlier + weight, 1), 1)
+
+
+def log_move(contract: Any, lead: Array, share: Numeric) -> Array:
+    """The change in log(state) as it takes in a spot that leads it by `lead` = log(spot / state)."""
+    if isinstance(contract, Lookback):
+        return jnp.where(contract.direction * lead > 0, share * lead, 0)
+    if contract.average == "geometric":
+        return share * lead
+    return jnp.log((1 - share) + share * jnp.exp(lead))
+
+
+def gain(contract: Any, spot: Array, state: Array) -> Array:
+    """What exercise pays, before the floor at 0."""
+    return contract.sign * (spot - state if contract.strike is None else state - contract.strike)
+
+
+def exercisable_today(contract: Any) -> Numeric:
+    if isinstance(contract.exercise, Bermudan):
+        return jnp.any(contract.exercise.times == 0)
+    return contract.american

@@ -1,0 +1,45 @@
+"""Interpolation in evenly spaced tables."""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def lagrange_weights(offset: Array, points: int) -> Array:
+    """Along a new last axis, the weights on entries 0, 1, ... of the polynomial through `points` of them."""
+    entries = np.arange(points)
+    others = np.array([np.delete(entries, i) for i in entries]).T
+    scales = [(-1) ** (points - 1 - i) / (math.factorial(i) * math.factorial(points - 1 - i)) for i in range(points)]
+
+    def along(row: object) -> Array:
+        return jnp.asarray(row, offset.dtype).reshape((1,) * offset.ndim + (points,))
+
+    return functools.reduce(operator.mul, (offset[..., None] - along(row) for row in others), along(scales))
+
+
+def stencil(position: Array, size: int, points: int) -> tuple[Array, Array]:
+    """The first index and the weights that interpolate a table at `position`. Beyond its ends it is constant."""
+    position = jnp.clip(position, 0, size - 1)
+    first = jnp.clip(jnp.floor(lax.stop_gradient(position)) - (points // 2 - 1), 0, size - points)
+    return first.astype(jnp.int32), lagrange_weights(position - first, points)
+
+
+def interpolate(table: Array, position: Array, points: int) -> Array:
+    """The table at one position along its first axis."""
+    first, weights = stencil(position, len(table), points)
+    return jnp.sum(lax.dynamic_slice_in_dim(table, first, points) * weights.reshape(-1, *[1] * (table.ndim - 1)), 0)
+
+
+def take(table: Array, index: Array) -> Array:
+    """Indexing without the checks on range and sign, which would cost more than the look-up."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """The sum of the terms as one fused expression."""
+    return functools.reduce(operator.add, terms)

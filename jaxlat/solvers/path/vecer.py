@@ -1,0 +1,152 @@
+"""European arithmetic Asian options in one dimension, after Vecer (2001).
+
+Let X be the expected value of average - strike (or of average - final spot), and Z be X in units of the asset.
+With the asset as numeraire, dZ = vol * (holding(t) - Z) dW, where `holding` is the part of X that the spot
+still moves. The option is worth E[max(Z, 0)] at expiry, whatever the schedule, the curves and the dividends.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts.asian import ARITHMETIC, FLOATING
+from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.extrapolation import richardson
+from jaxlat.solvers.base import rounding_error
+from jaxlat.solvers.path.state import PathSolver
+from jaxlat.solvers.path.stencil import interpolate
+from jaxlat.solvers.path.timeline import MARKETS, Timeline, accrued, after, timeline
+
+_REACH = 5.5
+"""Standard deviations from the kink to each end of the grid."""
+_FOCUS = 0.3
+"""The grid is even within this many standard deviations of the kink, and logarithmic beyond."""
+_STAGE = 1 - 0.5**0.5
+"""Alexander's (1977) two-stage implicit step: of second order, and it damps the kink."""
+
+
+class VecerGrid(PathSolver):
+    """Fourth-order finite differences on `nodes` values of Z, with `passes` Richardson passes in time.
+
+    The coarsest run takes `steps` steps and one more for each date.
+    """
+
+    nodes: int
+    steps: int
+    passes: int = 1
+
+    handles = ({"Asian", ARITHMETIC, FLOATING, *MARKETS},)
+    forward_limit = 16
+
+    def price(self, contract: Any, model: Any) -> Array:
+        line = timeline(contract, model, _cuts(*lax.stop_gradient((contract, model)), self.steps))
+        scale, first, spacing = self._grid(contract, lax.stop_gradient(line))
+        levels = jnp.sinh(spacing * (first + jnp.arange(self.nodes, dtype=scale.dtype)))
+        # Sampling the kink loses spacing**2 / 12 of area, which its node gets back (Euler-Maclaurin).
+        kink = jnp.where(levels == 0, spacing / 12, 0)
+        counts = [2**each for each in range(self.passes + 1)]
+        runs = [_time_values(levels, kink, *_holdings(contract, line.split(parts), scale)) for parts in counts]
+        call_values = richardson(runs, counts, (2, 3, 4)) + larger(levels, 0)
+
+        spread, fixing = line.contributions()
+        exposure = line.today + spread.sum() + fixing.sum() - _delivered(contract, line)
+        cash = line.past * accrued(contract, model) - (0 if contract.strike is None else contract.strike)
+        expected, unit = cash + model.spot * exposure, model.spot * scale
+        inside = (expected > unit * levels[0]) & (expected < unit * levels[-1]) & (scale > _least_scale(scale))
+        level = jnp.where(inside, expected, 0) / jnp.where(inside, unit, 1)
+        # The option that is out of the money is the smaller number, and parity gives the other.
+        above = level > 0
+        smaller = call_values - jnp.where(above, levels, 0)
+        position = jnp.arcsinh(level) / spacing - first
+        time_value = interpolate(smaller, position, 8)
+        pays = jnp.where(expected > 0, 1, -1) == (-contract.sign if contract.strike is None else contract.sign)
+        value = jnp.where(pays, jnp.where(expected > 0, expected, -expected), 0)
+        return jnp.exp(-line.interest.sum()) * (value + jnp.where(inside, unit * larger(time_value, 0), 0))
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        rough = dataclasses.replace(self, nodes=2 * self.nodes // 3, steps=self.steps // 2)
+        return abs(price - rough.price(contract, model)) + rounding_error(contract, price + model.spot)
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return self.nodes
+
+    def _grid(self, contract: Any, line: Timeline) -> tuple[Array, Array, Array]:
+        """Node i is at Z = scale * sinh(spacing * (first + i)), and one node is on the kink at 0."""
+        holding, variance = _holdings(contract, line, 1)
+        deviation = jnp.sqrt(larger(jnp.sum(variance * holding**2), 0))
+        total = jnp.sqrt(larger(jnp.sum(jnp.where(holding != 0, variance, 0)), jnp.finfo(variance.dtype).eps))
+        scale = larger(_FOCUS * deviation / (1 + total**2), _least_scale(deviation))
+        far = larger(deviation / scale, 1) * jnp.expm1(jnp.minimum(_REACH * total + total**2 / 2, 20)) / total
+        # Z cannot come back from beyond a holding of one sign, so there the payoff is certain.
+        below, above = (
+            jnp.arcsinh(jnp.where(jnp.any(side * holding < 0), far, jnp.clip(jnp.max(side * holding) / scale, 1, far)))
+            for side in (-1, 1)
+        )
+        spacing = (below + above) / (self.nodes - 2)
+        return scale, -jnp.ceil(below / spacing), spacing
+
+
+def _least_scale(like: Array) -> float:
+    return 16 * float(jnp.finfo(like.dtype).eps)
+
+
+def _delivered(contract: Any, line: Timeline) -> Any:
+    """The forward of the spot that a floating strike is set against, per unit of spot."""
+    return line.forwards()[-1] if contract.strike is None else 0
+
+
+def _holdings(contract: Any, line: Timeline, scale: Any) -> tuple[Array, Array]:
+    """Each step's holding at its middle, in units of `scale`, and its variance."""
+    spread, fixing = line.contributions()
+    return (after(spread + fixing) + fixing + spread / 2 - _delivered(contract, line)) / scale, line.variance
+
+
+def _cuts(contract: Any, model: Any, steps: int) -> Array:
+    """Shares of the expiry that divide the risk evenly, but for shorter steps at the end, where the kink is."""
+    line = timeline(contract, model, np.arange(1, 16) / 16)
+    holding, variance = _holdings(contract, line, 1)
+    tiny = jnp.finfo(variance.dtype).tiny
+
+    def elapsed(amounts: Array) -> Array:
+        totals = jnp.append(jnp.zeros_like(amounts[0]), jnp.cumsum(larger(amounts, 0)))
+        return totals / larger(totals[-1], tiny)
+
+    clock = (elapsed(variance * holding**2) + elapsed(jnp.where(holding != 0, variance, 0))) / 2
+    ticks = 1 - (np.arange(1, steps) / steps) ** 1.5
+    return jnp.interp(jnp.asarray(ticks, clock.dtype), clock, elapsed(line.length))
+
+
+def _time_values(levels: Array, start: Array, holdings: Array, variances: Array) -> Array:
+    """E[max(Z, 0)] - max(Z, 0) today at each level, from `start` at expiry. It is 0 at both ends.
+
+    Numerov's relation between second differences and second derivatives, which holds for quartics, keeps
+    each implicit stage tridiagonal. Its unknown is the second derivative, so a diffusion of 0 does no harm.
+    """
+    gaps, inner = jnp.diff(levels), levels[1:-1]
+    down, up = gaps[:-1], gaps[1:]
+    mass_down = (down + up * (1 - up / down)) / 12
+    mass_up = (up + down * (1 - down / up)) / 12
+    mass = (down + up) / 2 - mass_down - mass_up
+    zero = jnp.zeros_like(levels[:1])
+
+    @jax.checkpoint
+    def step(values: Array, terms: tuple[Array, Array]) -> tuple[Array, None]:
+        holding, variance = terms
+        diffusion = _STAGE / 2 * variance * (holding - inner) ** 2
+        lower = jnp.concatenate([zero, mass_down[1:] - diffusion[:-1] / down[1:]])
+        upper = jnp.concatenate([mass_up[:-1] - diffusion[1:] / up[:-1], zero])
+        middle = mass + diffusion * (1 / down + 1 / up)
+
+        def change(values: Array) -> Array:
+            bends = jnp.diff(jnp.diff(jnp.concatenate([zero, values, zero])) / gaps) + (inner == 0)
+            return diffusion * lax.linalg.tridiagonal_solve(lower, middle, upper, bends[:, None])[:, 0]
+
+        values = values + (1 / _STAGE - 1) * change(values)
+        return values + change(values), None
+
+    values, _ = lax.scan(step, start[1:-1], (holdings, variances), reverse=True)
+    return jnp.concatenate([zero, values, zero])
