@@ -30,3 +30,7 @@ def rms_relative_error(prices: np.ndarray, truth: np.ndarray) -> float:
     truth = np.asarray(truth)[: len(prices)]
     counted = truth >= 0.5
     return float(np.sqrt(np.mean((prices[counted] / truth[counted] - 1) ** 2)))
+
+
+CONVERGED = jl.solvers.BoundaryIteration(nodes=24, points=32, iterations=28, price_points=128)
+"""The reference for American calls and puts. The tests hold it to QuantLib's high-precision engine."""

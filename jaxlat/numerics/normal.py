@@ -1,9 +1,14 @@
 """The standard normal distribution."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+_TAIL = 8.0
 
 
 def cdf(x: Array) -> Array:
@@ -13,3 +18,28 @@ def cdf(x: Array) -> Array:
 
 def pdf(x: Array) -> Array:
     return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+
+
+@jax.custom_jvp
+def quick_cdf(x: Array) -> Array:
+    """`cdf` to 1e-9 of its value in float64 (1e-5 in float32), and constant beyond 8, for hot loops.
+
+    The 32nd root of the tail is so smooth that one polynomial fits it, which needs no exponential.
+    """
+    u = jnp.where(abs(x) > _TAIL, _TAIL, abs(x)) * (2 / _TAIL) - 1
+    coefficients, square = _tail_polynomial(17 if x.dtype == np.float64 else 9), u * u
+    # Two short chains of Horner's rule keep the processor busier than one long one.
+    even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[k::2][::-1]) for k in (0, 1))
+    tail = 1 / (even + u * odd) ** 32
+    return jnp.where(x > 0, 1 - tail, tail)
+
+
+quick_cdf.defjvps(lambda tangent, _, x: tangent * pdf(x))
+
+
+@functools.cache
+def _tail_polynomial(degree: int) -> list[float]:
+    """The coefficients, lowest first, that interpolate cdf(-x)**(-1 / 32) at Chebyshev points of [0, _TAIL]."""
+    u = np.polynomial.chebyshev.chebpts2(degree + 1)
+    roots = [(math.erfc(x / math.sqrt(2)) / 2) ** (-1 / 32) for x in (u + 1) * _TAIL / 2]
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebfit(u, roots, degree)).tolist()

@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxlat.numerics.arrays import Numeric, namespace
 
@@ -26,6 +27,18 @@ def as_call(contract: Any, model: Any) -> Terms:
 def as_put(contract: Any, model: Any) -> Terms:
     """The put that is worth the same as this option, whatever its exercise style."""
     return _exchanged(contract, model, contract.is_call)
+
+
+def last_relevant_time(put: Terms) -> Array:
+    """The expiry or, if sooner, the time by which the drift has carried an American put out of the money for good.
+
+    With probability 1 - 1e-10 it is worthless from then on, so a method may spend its steps before.
+    """
+    spot, strike, _, vol, rate, income = lax.stop_gradient(put)
+    drift, noise = rate - income - vol**2 / 2, 6.5 * vol
+    climb = jnp.maximum(jnp.log(strike / spot), 0)
+    clear = ((noise + jnp.sqrt(noise**2 + 4 * drift * climb)) / (2 * drift)) ** 2
+    return jnp.where((drift > 0) & (clear < put.expiry), clear, put.expiry)
 
 
 def _exchanged(contract: Any, model: Any, exchange: Numeric) -> Terms:

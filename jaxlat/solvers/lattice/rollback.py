@@ -8,7 +8,7 @@ re-centred every few dozen steps, so it follows any drift.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -16,6 +16,7 @@ from jaxlat.solvers.lattice.pasting import expansion, paste, value_at
 from jaxlat.solvers.lattice.payoffs import payoff_of
 from jaxlat.solvers.lattice.rollback import HOLD, Band, Rule, Tree, roll_back
 from jaxlat.solvers.richardson import SteppedSolver
+from jaxlat.solvers.symmetry import as_put, last_relevant_time
 from jaxlat.status import Fault, Status
 
 _OUTER = 1 / 6
@@ -38,7 +39,10 @@ class SmoothLattice(FlatSolver, SteppedSolver):
     scales_with_time = True
 
     def price(self, contract: Any, model: Any) -> Array:
-        root = lax.stop_gradient(model.spot)
+        root, vanilla = lax.stop_gradient(model.spot), isinstance(contract, Vanilla)
+        if vanilla:
+            relevant = last_relevant_time(as_put(contract, model))
+            contract = contract.with_fields(expiry=jnp.where(contract.american, relevant, contract.expiry))
         coefficients, held = self._expansion(contract, model, root)
         if self.extrapolated:
             coarser = self.coarser()
@@ -46,7 +50,6 @@ class SmoothLattice(FlatSolver, SteppedSolver):
             better = richardson([rough, coefficients], [coarser.steps, self.steps], self._orders(contract))
             # Right at the boundary the two may disagree on exercise, and then have no common expansion.
             coefficients = jnp.where(also_held, better, coefficients)
-        vanilla = isinstance(contract, Vanilla)
         value = value_at(coefficients, (model.spot - root) / root, convex=vanilla)
         payoff = contract.exercise_value(model.spot)
         exercised = contract.american & (~held | (value < payoff))
@@ -82,7 +85,8 @@ class SmoothLattice(FlatSolver, SteppedSolver):
 
     def _band(self, contract: Any) -> Band:
         # A user's payoff may grow with the spot, which gives the far tail weight.
-        return Band(reach=4.8 if isinstance(contract, Vanilla) else 14, margin=5, symmetric=True)
+        reach = 14 if not isinstance(contract, Vanilla) else 4.8 if self.steps <= 128 else 6
+        return Band(reach, margin=5, symmetric=True)
 
     def _expansion(self, contract: Any, model: Any, root: Array) -> tuple[Array, Array]:
         """The value's Taylor coefficients in spot / root - 1, and whether the option is held at the root."""

@@ -1,0 +1,1 @@
+"""American calls and puts from the integral equation of their exercise boundary."""

@@ -1,0 +1,144 @@
+"""The exercise boundary of a put, by the fixed point of Andersen, Lake and Offengenden (2016).
+
+Time is measured in horizons, so a problem has three numbers. With X the boundary at expiry, the unknown is the
+depth h = log(X / B) at Chebyshev nodes in z = (time to expiry)**(1 / 3), in which h**2 is nearly a polynomial.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.numerics.arrays import dot, larger
+from jaxlat.numerics.interpolation import lagrange_matrix
+from jaxlat.numerics.linear import solve_unpivoted
+from jaxlat.numerics.normal import quick_cdf
+from jaxlat.numerics.quadrature import gauss_legendre
+
+_RELAXATION = 1.3
+"""The plain iteration creeps up on the answer from one side, so overshooting a little saves rounds."""
+
+
+class Problem(NamedTuple):
+    """A put of strike 1 that has a single boundary: rate > 0, or rate = 0 > yield."""
+
+    rate: Array
+    dividend_yield: Array
+    vol: Array
+
+    @property
+    def log_limit(self) -> Array:
+        """log X, where X = min(1, rate / yield)."""
+        below = self.dividend_yield > self.rate
+        return jnp.log(jnp.where(below, self.rate, 1) / jnp.where(below, self.dividend_yield, 1))
+
+
+class Grid(NamedTuple):
+    nodes: int
+    points: int
+    """Quadrature points in each node's integral."""
+    iterations: int
+
+
+def collocation_nodes(count: int) -> np.ndarray:
+    """0, where the depth is 0, and `count` further nodes up to 1."""
+    return (1 - np.cos(np.pi * np.arange(count + 1) / count)) / 2
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(grid: Grid, problem: Problem) -> Array:
+    """The depth at each node but the first."""
+    mismatch = _equation(grid, problem)
+    guess, deepest = _first_guess(grid, problem)
+
+    def improve(_: int, depth: Array) -> Array:
+        return jnp.clip(depth + _RELAXATION * mismatch(depth), depth / 2, jnp.minimum(2 * depth, 1.05 * deepest))
+
+    return lax.fori_loop(0, grid.iterations, improve, guess)
+
+
+@solve.defjvp
+def _solve_implicitly(grid: Grid, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
+    """The depth moves so that the mismatch stays 0."""
+    depth = solve(grid, *primals)
+    _, push = jax.jvp(lambda problem: _equation(grid, problem)(depth), primals, tangents)
+    return depth, -solve_unpivoted(jax.jacfwd(_equation(grid, *primals))(depth), push)
+
+
+class _Rule(NamedTuple):
+    """Every term of every node's equation, laid along one axis so that the work on them vectorises."""
+
+    time: np.ndarray
+    weight: np.ndarray
+    """The quadrature weight, or 0 for a node's European term."""
+    european: np.ndarray
+    interpolation: np.ndarray
+    """(nodes, terms): from values at the nodes to the value at each term's later time."""
+    membership: np.ndarray
+    """(nodes, terms): 1 where the term belongs to the node."""
+
+
+@functools.cache
+def _rule(node_count: int, points: int) -> _Rule:
+    nodes, (angles, weights) = collocation_nodes(node_count), gauss_legendre(points)
+    # A sin**2 substitution removes the square roots at both ends. The European term waits the whole time.
+    waited, weights = np.append(np.sin(np.pi / 2 * angles) ** 2, 1), np.append(weights * np.sin(np.pi * angles), 0)
+    interpolation = lagrange_matrix(nodes, np.outer(nodes[1:], np.cbrt(1 - waited)).ravel())[:, 1:]
+    time, weight = (np.outer(nodes[1:] ** 3, x).ravel() for x in (waited, weights / weights.sum()))
+    return _Rule(time, weight, weight == 0, interpolation.T, np.repeat(np.eye(node_count), points + 1, axis=1))
+
+
+def _equation(grid: Grid, problem: Problem) -> Callable[[Array], Array]:
+    """About log(B D / N), as a function of the depths: 0 where exercise is worth as much as holding.
+
+    This is Kim's (1990) equation, Broadie and Detemple (1996) eq. 14, arranged as B = N / D.
+    """
+    rate, income, vol = problem
+    rule = _rule(grid.nodes, grid.points)
+    time, weight, european, interpolation, membership = (jnp.asarray(x, vol.dtype) for x in rule)
+    tenor, root_time = (jnp.asarray(x, vol.dtype) for x in (rule.time[rule.european], np.sqrt(rule.time)))
+
+    limit, tiny = problem.log_limit, np.finfo(vol.dtype).tiny ** 0.25
+    shift, half_spread, precision = (
+        limit * european + (rate - income) * time,
+        vol / 2 * root_time,
+        1 / (vol * root_time),
+    )
+    interest, dividends = ((x * weight + european) * jnp.exp(-x * time) for x in (rate, income))
+    # A negative yield makes D a small difference of large terms, so the rule's error on a constant must go.
+    defect = jnp.where(income < 0, -jnp.expm1(-income * tenor) - dot(dividends * (1 - european), membership.T), 0)
+
+    def mismatch(depth: Array) -> Array:
+        later = jnp.sqrt(larger(dot(depth**2, interpolation), tiny**2))
+        d = (later - dot(depth, membership) + shift) * precision
+        cash = dot(interest * quick_cdf(d - half_spread), membership.T) + tiny
+        asset = (
+            larger(dot(dividends * quick_cdf(d + half_spread), membership.T) + defect, 0) * jnp.exp(limit - depth)
+            + tiny
+        )
+        return 2 * (asset - cash) / (asset + cash)
+
+    return mismatch
+
+
+def _first_guess(grid: Grid, problem: Problem) -> tuple[Array, Array]:
+    """The depths to within about 6%, and the perpetual put's depth, which bounds them.
+
+    The form joins the limits near expiry (sqrt(t log t) if rate > yield, else sqrt(t)) to the perpetual one;
+    its constants are a least-squares fit. The converged answer does not depend on it.
+    """
+    rate, income, vol = problem
+    tenor = jnp.asarray(collocation_nodes(grid.nodes)[1:] ** 3, vol.dtype)
+    spread, drift = vol * jnp.sqrt(tenor), rate - income - vol**2 / 2
+    root = jnp.sqrt(drift**2 + 2 * rate * vol**2)
+    inverse_power = jnp.where(drift > 0, vol**2 / (root + drift), (root - drift) / (2 * rate))
+    deepest = larger(problem.log_limit + jnp.log1p(inverse_power), np.finfo(vol.dtype).eps)
+    deepest = jnp.where(jnp.isnan(inverse_power), jnp.inf, deepest)
+    urgency = (larger(rate - income, 0) + rate * spread / 3) * tenor / spread
+    logarithm = jnp.log1p(1.6 / larger(urgency, np.finfo(vol.dtype).eps) ** 2)
+    early = spread * jnp.sqrt(1 / 3 + 0.57 * logarithm / (1 + 3.5 * (problem.log_limit / spread) ** 2))
+    return early / jnp.sqrt(1 + (early / deepest) ** 2), deepest
