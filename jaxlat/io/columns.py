@@ -1,0 +1,138 @@
+"""The fields that a file can hold, and the names under which people write them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import NamedTuple
+
+
+class Field(NamedTuple):
+    form: str
+    """How a cell is read: "number", "fraction", "time", "schedule", "date", "word" or "text"."""
+    synonyms: str = ""
+    last_resorts: str = ""
+    """Names that count only when no column has a better one."""
+    words: Mapping[str, str] = {}
+    """For a word, each value with its other spellings."""
+
+    def code(self, text: str) -> int | None:
+        """The position among `words` of the one that `text` spells."""
+        spelling = squeeze(text)
+        return next((i for i, each in enumerate(self.words.items()) if spelling in " ".join(each).split()), None)
+
+
+Fields = Mapping[str, Field]
+
+VAGUE_NAMES = ("type", "optiontype", "opttype", "contracttype", "style", "optionstyle", "side", "product")
+"""A column with one of these names belongs to whichever field its words fit."""
+
+SYMBOL = Field("text", "ticker underlyingsymbol underlyingticker actsymbol", "root")
+
+_OPTION = {
+    "kind": Field(
+        "word",
+        "callput putcall cp pc cpflag callorput putorcall right optionright optionkind",
+        words={"call": "c calls ce", "put": "p puts pe"},
+    ),
+    "strike": Field("number", "strikeprice exerciseprice strikes", "k"),
+    "expiry": Field(
+        "time",
+        "expiration expirationdate expirydate expdate exp expires expiredate optionexpiration maturity maturitydate",
+        "t tau ttm tte tenor term time timetoexpiry timetomaturity timetoexpiration years yearstoexpiry "
+        "yearstomaturity days dte daystoexpiry daystoexpiration daystomaturity",
+    ),
+    "exercise": Field(
+        "word",
+        "exercisestyle exercisetype",
+        words={"european": "e eu eur euro", "american": "a am amer", "bermudan": "berm bermuda"},
+    ),
+    "spot": Field(
+        "number",
+        "spotprice underlyingprice stockprice stockpriceclose underlyinglast underlyingclose undprice",
+        "s s0 underlying stock",
+    ),
+    "rate": Field("fraction", "interestrate riskfreerate riskfree rfr", "r rf interest"),
+    "dividend_yield": Field("fraction", "divyield divyld dividendrate", "q yield div dividend"),
+    "date": Field("date", "valuationdate valdate pricingdate quotedate asof asofdate datadate"),
+}
+
+BOOK = {
+    **_OPTION,
+    "vol": Field("fraction", "volatility sigma", "iv ivol impliedvol impliedvolatility"),
+    "contract": Field("word", words={"vanilla": "plain", "capped": "", "barrier": "", "asian": "", "lookback": ""}),
+    "exercise_times": Field("schedule", "exercisedates", "times"),
+    "cap": Field("number"),
+    "lower": Field("number", "lowerbarrier"),
+    "upper": Field("number", "upperbarrier"),
+    "knock": Field("word", "knocktype", words={"out": "ko knockout", "in": "ki knockin"}),
+    "rebate": Field("number"),
+    "lower_growth": Field("fraction"),
+    "upper_growth": Field("fraction"),
+    "window": Field("schedule"),
+    "monitoring": Field("schedule", "monitoringtimes monitoringdates"),
+    "average": Field("word", "averagetype averaging", words={"arithmetic": "arith", "geometric": "geo geom"}),
+    "fixings": Field("schedule", "fixingtimes fixingdates"),
+    "start": Field("time", "averagingstart"),
+    "accrued_average": Field("number"),
+    "extreme": Field("number"),
+}
+
+CHAIN = {
+    **_OPTION,
+    "date": _OPTION["date"]._replace(last_resorts="tradedate quotetime timestamp"),
+    "bid": Field("number", "bidprice bestbid"),
+    "ask": Field("number", "askprice bestask offer bestoffer"),
+    "price": Field("number", "mid midprice mark optionprice premium", "last lastprice lastsale"),
+    "symbol": SYMBOL,
+    "option_symbol": Field("text", "contractsymbol contractname occsymbol", "contract"),
+}
+
+DIVIDENDS = {
+    "time": Field("time", "times exdate exdividenddate exdivdate", "date t years"),
+    "cash": Field("number", "amount cashamount dividend dividends div"),
+    "proportional": Field("fraction"),
+    "symbol": SYMBOL,
+}
+
+RATE_CURVE = {
+    "time": Field("time", "times tenor term maturity expiry", "date t years days"),
+    "rate": Field("fraction", "rates zerorate zero yield"),
+}
+
+_UNIT = re.compile(r"(?:[\s_(\[]+(?:in )?(pct|percent|days|months|years|yrs|usd|eur|gbp)|[\s_(\[]*([%$€£]))[)\]]?$")
+_UNITS = {"%": "percent", "pct": "percent", "yrs": "years"}
+_SIDES = {"call": "call", "calls": "call", "c": "call", "put": "put", "puts": "put", "p": "put"}
+
+
+def squeeze(text: str) -> str:
+    """Letters and digits only, in lower case."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def split_unit(name: object) -> tuple[str, str | None]:
+    """A column's name, squeezed, and the unit that it states: "Vol (%)" gives ("vol", "percent")."""
+    text = unicodedata.normalize("NFKC", str(name)).casefold().strip()
+    if match := _UNIT.search(text[-40:]):
+        unit = match[1] or match[2]
+        return squeeze(text.removesuffix(match[0])), _UNITS.get(unit, unit)
+    key = squeeze(text)
+    return key, "days" if key == "dte" or key.startswith("days") else "years" if key.startswith("years") else None
+
+
+def split_side(name: object) -> tuple[str | None, str]:
+    """The side that a column's name states, and the rest of it: "Call Bid" gives ("call", "Bid")."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
+    for end in (0, -1) if len(words) > 1 else ():
+        if words[end].lower() in _SIDES:
+            return _SIDES[words.pop(end).lower()], " ".join(words)
+    return None, str(name)
+
+
+def ranked_names(fields: Fields) -> dict[str, tuple[int, str]]:
+    """For each known name, how good a name it is (0 is best) and its field."""
+    return {
+        name: (rank, field)
+        for field, spec in fields.items()
+        for rank, names in enumerate((squeeze(field), spec.synonyms, spec.last_resorts))
+        for name in names.split()
+    }

@@ -1,0 +1,58 @@
+"""The spot that put-call parity implies."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxlat.io.market import Market
+from jaxlat.models import Curve
+
+_STRIKES = 5
+_SLACK, _SLACK_A_YEAR = 0.001, 0.05
+"""Shares of the spot, which allow for quotes taken a moment apart, and for a rate or a yield that was not given."""
+
+
+class ImpliedSpot(NamedTuple):
+    spot: float
+    low: float
+    high: float
+    """The stated spot agrees with the quotes if it lies from `low` to `high`."""
+
+
+def implied_spot(quotes: pd.DataFrame, market: Market) -> ImpliedSpot | None:
+    """From the strikes nearest the money, at the first expiry whose calls and puts both have bids.
+
+    `quotes` are of one underlying and date, and indexed by position. The range comes from the bounds that also
+    hold for American options: S exp(-qT) - dividends - K <= C - P <= S - K exp(-rT).
+    """
+    quotes = quotes.assign(bid=quotes["bid"].fillna(quotes["mid"]), ask=quotes["ask"].fillna(quotes["mid"]))
+    live = quotes[(quotes["expiry"] > 0) & (quotes["bid"] > 0)].assign(row=lambda each: each.index)
+    live = live.drop_duplicates(["kind", "expiry", "strike"])
+    calls, puts = (live[live["kind"] == kind] for kind in ("call", "put"))
+    pairs = calls.merge(puts, on=["expiry", "strike"], suffixes=("", "_put"))
+    if pairs.empty:
+        return None
+    expiry = pairs["expiry"].min()
+    pairs = pairs[pairs["expiry"] == expiry]
+    pairs = pairs.iloc[np.argsort((pairs["mid"] - pairs["mid_put"]).abs().to_numpy())[:_STRIKES]]
+
+    model = market.model(pairs["row"].to_numpy(), spot=0.0, vol=0.0)
+    discount = np.exp(-_integral(model.rate, expiry))
+    kept, cash = np.exp(-model.dividend_yield * expiry), 0.0
+    if (dividends := model.dividends) is not None:
+        due = (dividends.times > 0) & (dividends.times <= expiry)
+        cash = 0.0 if dividends.cash is None else dividends.cash[due].sum()
+        kept = kept * (1.0 if dividends.proportional is None else np.prod(1 - dividends.proportional[due]))
+    strike = pairs["strike"]
+    spot = np.median((pairs["mid"] - pairs["mid_put"] + strike * discount + cash) / kept)
+    low = np.median(pairs["bid"] - pairs["ask_put"] + strike * np.minimum(discount, 1))
+    high = np.median((pairs["ask"] - pairs["bid_put"] + strike * np.maximum(discount, 1) + cash) / kept)
+    slack = spot * (_SLACK + _SLACK_A_YEAR * expiry)
+    return ImpliedSpot(float(spot), float(low - slack), float(high + slack))
+
+
+def _integral(rate: np.ndarray | Curve, time: float) -> np.ndarray:
+    if not isinstance(rate, Curve):
+        return rate * time
+    return np.diff(np.clip([0, *rate.times[:-1], time], 0, time)) @ np.asarray(rate.values)
