@@ -1,0 +1,55 @@
+"""The `jaxlat` command on large books, and what its compilation cache saves. The command is always float64."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import Result, Settings, in_fresh_process
+from benchmarks.workloads import broadie_detemple
+from jaxlat.io import write_table
+
+ROWS = 1_000_000
+
+
+def run(settings: Settings) -> Iterator[Result]:
+    if settings.dtype != "float64":
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        book, output = Path(folder, "book.csv"), Path(folder, "priced.csv")
+        runs = {}
+        for rows in (ROWS // 4, ROWS):
+            write_table(_book(rows, "european"), book)
+            command = ["price", str(book), "--greeks", "--quiet", "--no-cache", "-o", str(output)]
+            runs[rows] = in_fresh_process("from jaxlat.cli import main", f"main({command}) and exit(1)")
+        yield Result("a million European rows with Greeks: peak memory", runs[ROWS].peak_gigabytes, "GB", at_most=2)
+        yield Result("a million European rows with Greeks: time", runs[ROWS].seconds, "s")
+        growth = runs[ROWS].seconds / runs[ROWS // 4].seconds
+        yield Result("time for four times the rows", growth, "x", at_most=4.4)
+
+        write_table(_book(1000, "american"), book)
+        yield Result("--help", _seconds(folder, "--help"), "s")
+        for name in ("first run", "second run"):
+            yield Result(f"1,000 American rows: {name}", _seconds(folder, "price", str(book)), "s")
+
+
+def _book(rows: int, exercise: str) -> pd.DataFrame:
+    """Numbers in full precision, which makes the text as long as it can be."""
+    contract, model = broadie_detemple(rows)
+    fields = {"id": np.arange(rows), "kind": "call", "strike": contract.strike, "expiry": contract.expiry}
+    market = {name: getattr(model, name) for name in ("spot", "vol", "rate", "dividend_yield")}
+    return pd.DataFrame({**fields, "exercise": exercise, **market})
+
+
+def _seconds(folder: str, *arguments: str) -> float:
+    environment = os.environ | {"JAXLAT_CACHE_DIR": str(Path(folder, "cache"))}
+    start = time.perf_counter()
+    command = [sys.executable, "-m", "jaxlat", *arguments]
+    subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, check=True)
+    return time.perf_counter() - start

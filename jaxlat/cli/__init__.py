@@ -1,0 +1,47 @@
+"""The `jaxlat` command. Nothing from the `cli` extra is imported until the arguments have been parsed."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from collections.abc import Sequence
+
+from jaxlat.cli.arguments import Exit, make_parser
+
+__all__ = ["main"]
+
+_EXTRA = ("pandas", "pyarrow", "openpyxl", "rich", "matplotlib")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    try:
+        arguments = make_parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if missing := [name for name in _EXTRA if importlib.util.find_spec(name) is None]:
+        return _fail(Exit.FAILED, f"the command needs {', '.join(missing)}: pip install 'jaxlat[cli]'")
+    try:
+        import jax
+
+        from jaxlat.cli import cache, terminal
+        from jaxlat.io import InputError
+
+        command = importlib.import_module(f"jaxlat.cli.{arguments.command}")
+        with terminal.messages(arguments.quiet), cache.compilation_cache(not arguments.no_cache), jax.enable_x64(True):
+            try:
+                return command.run(arguments)
+            except InputError as error:
+                return _fail(Exit.REFUSED, terminal.printable(error))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains when it flushes at exit
+        return Exit.PIPE_CLOSED
+    except OSError as error:
+        return _fail(Exit.FAILED, f"cannot write the output: {error.strerror or error}")
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+
+
+def _fail(code: Exit, message: str) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return code

@@ -1,0 +1,172 @@
+"""The commands' flags and exit codes."""
+
+import argparse
+import contextlib
+import enum
+import functools
+import math
+import re
+from typing import Any
+
+from jaxlat import __version__
+
+
+class Exit(enum.IntEnum):
+    OK = 0
+    FAILED = 1
+    REFUSED = 2
+    INCOMPLETE = 3
+    INTERRUPTED = 130
+    PIPE_CLOSED = 141
+
+
+_EXIT_CODES = """exit codes:
+  0  done
+  1  the output could not be written, or the cli extra is missing
+  2  the flags or the input were refused; nothing was written
+  3  the output was written, but some rows are bad or the fit did not converge"""
+
+_FIELDS = {
+    "contract": ("NAME", "vanilla (default), capped, barrier, asian or lookback"),
+    "kind": ("KIND", "call or put"),
+    "strike": ("NUMBER", "the strike"),
+    "expiry": ("TIME", "years, a period such as 30d or 6m, or a date"),
+    "exercise": ("STYLE", "european or american (default: european in a book, american in a chain)"),
+    "spot": ("NUMBER", "the underlying's price"),
+    "vol": ("VOL", "as 0.2 or 20%%"),
+    "rate": ("RATE", "continuously compounded, as 0.05 or 5%% (default: 0)"),
+    "dividend_yield": ("RATE", "continuously compounded (default: 0)"),
+}
+
+_READER_KEYWORDS = (
+    *_FIELDS,
+    *("date", "symbol", "dividends", "dividend_model", "rate_curve"),
+    *("encoding", "sheet", "decimal", "date_order", "units", "columns"),
+)
+
+
+def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags that are keywords of `read_book` or `read_chain`."""
+    given = {name: value for name, value in vars(arguments).items() if name in _READER_KEYWORDS and value is not None}
+    return {name: dict(value) if isinstance(value, list) else value for name, value in given.items()}
+
+
+def make_parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {"epilog": _EXIT_CODES, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = argparse.ArgumentParser("jaxlat", description="Price options and fit vols, from a file.", **style)
+    parser.add_argument("--version", action="version", version=f"jaxlat {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, source: str, summary: str) -> argparse.ArgumentParser:
+        each = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            usage=f"jaxlat {name} {source} [flags]",
+            prog=f"jaxlat {name}",
+            **style,
+        )
+        each._negative_number_matcher = re.compile(r"-[\d.]")  # so that -0.5% is a value, not a flag
+        each.add_argument("source", metavar=source, help="a CSV, TSV, xlsx or Parquet file, or - for standard input")
+        each.add_argument("-o", "--output", metavar="FILE", help="write .csv, .tsv, .xlsx or .parquet; - prints CSV")
+        return each
+
+    price = command("price", "BOOK", "Price a book, one option a row.")
+    price.add_argument("--greeks", action="store_true", help="add delta, gamma, vega, theta, rho and dividend_rho")
+    _add_accuracy(price)
+    _add_fields(price, *_FIELDS)
+    _add_market(price, "the valuation date, from which dates count Actual/365: YYYY-MM-DD or today")
+
+    iv = command("iv", "CHAIN", "Find the implied vols of a chain's bids, mids and asks.")
+    _add_plot(iv, "the smiles", "iv.png")
+    _add_accuracy(iv)
+
+    calibrate = command("calibrate", "CHAIN", "Fit a local-vol surface to a chain, and report the fit.")
+    _add_plot(calibrate, "the smiles, the surface and the residuals", "calibration.png")
+    _add_fit(calibrate)
+
+    for each in (iv, calibrate):
+        _add_fields(each, "kind", "expiry", "exercise", "rate", "dividend_yield")
+        market = _add_market(each, "the valuation date, in place of the file's; or which of its dates to use")
+        market.add_argument(
+            "--spot", metavar="NUMBER", help="in place of the file's; 'parity' takes it from the quotes"
+        )
+        market.add_argument("--symbol", help="which underlying to use")
+    for each in (price, iv, calibrate):
+        _add_hints(each)
+        running = each.add_argument_group("running")
+        running.add_argument("-q", "--quiet", action="store_true", help="print no notes or progress, only warnings")
+        running.add_argument("--no-cache", action="store_true", help="do not use the compilation cache")
+    return parser
+
+
+def _add_accuracy(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--accuracy", choices=("fast", "standard", "high"), default="standard", help="default: standard"
+    )
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--surface", metavar="FILE", help="write the local vols, in the formats of -o")
+    group = parser.add_argument_group("the fit")
+    forward = "what is fitted to each expiry's forward: a yield curve (default), the cash --dividends, or nothing"
+    group.add_argument("--forward", choices=("borrow", "dividends", "given"), default="borrow", help=forward)
+    for name, kind, default, text in (
+        ("--min-bid", float, 0, "fit only quotes whose bid is above this"),
+        ("--min-days", float, 0, "fit only expiries at least this far away"),
+        ("--smoothness", float, 1, "scales the penalty on a rough surface"),
+        ("--max-iterations", int, 50, "the most steps to take"),
+    ):
+        at_least = functools.partial(_at_least, 1 if kind is int else 0, kind)
+        group.add_argument(name, type=at_least, default=default, metavar="N", help=f"{text} (default: {default})")
+
+
+def _at_least(least: int, kind: type, text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if least <= kind(text) < math.inf:
+            return kind(text)
+    raise argparse.ArgumentTypeError(f"expected a {'whole ' * (kind is int)}number, {least} or more; got {text!r}")
+
+
+def _add_plot(parser: argparse.ArgumentParser, what: str, default: str) -> None:
+    text = f"draw {what} in a .png, .svg or .pdf (default name: {default})"
+    parser.add_argument("--plot", nargs="?", const=default, metavar="FILE", help=text)
+
+
+def _add_fields(parser: argparse.ArgumentParser, *fields: str) -> None:
+    group = parser.add_argument_group("values for a missing column, or for its blank cells")
+    for field in fields:
+        group.add_argument("--" + field.replace("_", "-"), metavar=_FIELDS[field][0], help=_FIELDS[field][1])
+
+
+def _add_market(parser: argparse.ArgumentParser, date: str) -> Any:
+    group = parser.add_argument_group("market")
+    group.add_argument("--date", help=date)
+    group.add_argument("--dividends", metavar="FILE", help="columns time and cash, or a list: 2026-02-05=0.47,0.75=1%%")
+    group.add_argument("--dividend-model", choices=("spot", "escrowed"), help="default: spot, in which the price drops")
+    group.add_argument(
+        "--rate-curve", metavar="FILE", help="zero rates: columns time and rate, or a list: 3m=4%%,2y=3%%"
+    )
+    return group
+
+
+def _add_hints(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("for a file that is ambiguous")
+    pairs: dict[str, Any] = {"action": "append", "type": _pair}
+    group.add_argument(
+        "--column", dest="columns", metavar="FIELD=NAME", help="a field's column; FIELD= for none", **pairs
+    )
+    group.add_argument(
+        "--unit", dest="units", metavar="FIELD=UNIT", help="percent or fraction; days, months or years", **pairs
+    )
+    group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year")
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    group.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook to read")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    field, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected a field, = and a value, got {text!r}")
+    return field.strip().lower().replace("-", "_"), value
