@@ -15,6 +15,7 @@ from jaxlat.verbs.calibrate import Calibration, Progress, calibrate
 from jaxlat.verbs.implied_vol import implied_vol
 
 _LEVELS = 21
+_BEND_WEIGHT = 3
 _VOL_RANGE = (0.01, 5.0)
 
 
@@ -39,7 +40,7 @@ def local_vol(
 
     Args:
         model: gives the spot, the rates and the dividends; `forwards` can fit them first. Its vol is not used.
-        smoothness: scales the penalty on the surface's curvature in the spot and its change over time.
+        smoothness: scales the penalty on the surface's slope and curvature in the spot, and its change over time.
         times, levels: the grid. By default it has a row for each expiry, and levels that span the strikes and lie
             closest together near the spot.
 
@@ -67,8 +68,9 @@ def local_vol(
     )
 
     def roughness(logs: Numeric) -> Numeric:
-        bends, changes = jnp.diff(logs, n=2, axis=1), jnp.diff(logs, axis=0)
-        return smoothness**0.5 * jnp.concatenate([3 * bends.ravel(), changes.ravel()])
+        # The slopes make the surface level off where no quote reaches, since a high vol there coarsens the lattice.
+        terms = _BEND_WEIGHT * jnp.diff(logs, n=2, axis=1), jnp.diff(logs, axis=1), jnp.diff(logs, axis=0)
+        return smoothness**0.5 * jnp.concatenate([term.ravel() for term in terms])
 
     return calibrate(
         lambda logs: grid.replace(vols=jnp.exp(logs)),

@@ -173,15 +173,11 @@ def _black_deviation(distance: Array, share: Array) -> Array:
 
 def prepaid_forward(model: Any, expiry: Array) -> Array:
     """Today's value of the asset delivered at expiry."""
-    dividends, spot = model.dividends, model.spot
-    if dividends is None:
-        return spot * discount(model.dividend_yield, expiry)
-    if dividends.cash is not None:
-        due = (dividends.times > 0) & (dividends.times <= expiry)
-        times = jnp.where(due, dividends.times, 0)
-        worth = discount(model.rate, times) / (discount(model.dividend_yield, times) * dividends.retained(times))
-        spot = spot - jnp.sum(jnp.where(due, dividends.cash * worth, 0))
-    return spot * discount(model.dividend_yield, expiry) * dividends.retained(expiry)
+    kept = discount(model.dividend_yield, expiry)
+    if model.dividends is None:
+        return model.spot * kept
+    owed = model.dividends.with_fields(model="escrowed").escrow(model.rate, model.dividend_yield, expiry)
+    return (model.spot - owed) * kept * model.dividends.retained(expiry)
 
 
 def discount(rate: Any, time: Array) -> Array:
