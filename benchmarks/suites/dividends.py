@@ -13,7 +13,10 @@ def sample(count: int, seed: int = 0) -> tuple[jl.Vanilla, jl.BlackScholes]:
     days, first_day = np.ceil(30 + 1050 * expiry[:, 0]), np.ceil(90 * first)
     slope = np.linspace(-1, 1, len(KNOTS))
     options = jl.Vanilla(
-        kind=np.where(kind[:, 0] < 0.5, "call", "put"), strike=80 + 40 * strike[:, 0], expiry=days / 360, exercise="american"
+        kind=np.where(kind[:, 0] < 0.5, "call", "put"),
+        strike=80 + 40 * strike[:, 0],
+        expiry=days / 360,
+        exercise="american",
     )
     market = jl.BlackScholes(
         spot=100.0,

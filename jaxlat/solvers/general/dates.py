@@ -27,6 +27,8 @@ class Problem(NamedTuple):
     """The risky part of today's spot, without derivatives."""
     nodes: Array
     """0, 1, 2, ..."""
+    early: bool
+    """Whether exercise between dates may pay."""
 
     @property
     def knock(self) -> str | None:
@@ -54,7 +56,7 @@ def after_expiry(problem: Problem, period: Period, grid: Grid) -> Layers:
     A call or put is worth nothing then, and `cross` exercises it. A user's payoff has kinks that `cross` could not
     find, so these are already its values before the date.
     """
-    contract, _, root, nodes = problem
+    contract, _, root, nodes, _ = problem
     zeros = jnp.zeros_like(nodes)
     if isinstance(contract, Vanilla):
         return (zeros, zeros + problem.contract.rebate) if problem.knock == "in" else (zeros,)
@@ -76,7 +78,7 @@ def cross(problem: Problem, period: Period, grid: Grid, later: Grid, layers: Lay
 
     `tilts` are the odds of a step down against a step up, at each node.
     """
-    contract, model, root, nodes = problem
+    contract, model, root, nodes, _ = problem
     logs = grid.logs(nodes, period.length)
     risky = to_spots(root, logs)
     spots = risky + period.escrow if is_escrowed(model) else risky

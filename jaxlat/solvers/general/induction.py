@@ -7,6 +7,7 @@ fixed and each block is checkpointed, so reverse mode stores one vector a block.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import LocalVol
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.solvers.general.dates import Layers, Problem, after_expiry, cross
 from jaxlat.solvers.general.layout import STEP_BUDGET, Grid, to_spots
 from jaxlat.solvers.general.timeline import Period, is_escrowed
@@ -29,16 +30,12 @@ class Branches(NamedTuple):
     up: Array
     down: Array
     loss: Array
-    ratio: Array
-    """Of one node's spot to that of the node below."""
+    dt: Array
 
-    def hold(self, values: Array) -> Array:
-        # Past its ends the value is linear in the spot.
-        bottom = values[:1] - (values[1:2] - values[:1]) / self.ratio
-        top = values[-1:] + (values[-1:] - values[-2:-1]) * self.ratio
-        padded = jnp.concatenate([bottom, values, top])
-        # As a change to the value, so that float32 does not round the weights' sum.
-        return values + (self.up * (padded[2:] - values) + self.down * (padded[:-2] - values) - self.loss * values)
+    def change(self, values: Array) -> Array:
+        """What a step adds to the inner nodes' values. In this form float32 does not round the weights' sum."""
+        up, down, inner = _inner(self.up), _inner(self.down), values[1:-1]
+        return up * (values[2:] - inner) + down * (values[:-2] - inner) - self.loss * inner
 
 
 def roll_back(problem: Problem, periods: Period, grids: Grid, steps: int) -> Layers:
@@ -81,59 +78,78 @@ def block_size(steps: int, slots: int) -> int:
     return 2 * max(2, round(math.sqrt(steps / 2)))
 
 
-def waiting_cost(problem: Problem, period: Period, spots: Array, risky: Array, vols: Array) -> Array:
-    """The rate at which putting off exercise loses money: minus the pricing operator on the payoff."""
-
-    def with_slope(x: Array) -> tuple[Array, Array]:
-        return jax.jvp(problem.gain, (x,), (jnp.ones_like(x),))
-
-    (gain, slope), (_, curvature) = jax.jvp(with_slope, (spots,), (jnp.ones_like(spots),))
-    return period.rate * gain - period.carry * spots * slope - (vols * risky) ** 2 / 2 * curvature
-
-
 def _take_steps(problem: Problem, period: Period, grid: Grid, layers: Layers, done: Array, count: int) -> Layers:
     """`count` steps back through a period, `done` of whose steps are behind. Steps past its start do nothing."""
-    contract, model, root, nodes = problem
+    _, model, root, nodes, _ = problem
     done = jnp.minimum(done, grid.steps)
     midway = _time(problem, period, grid, (done + jnp.minimum(done + count, grid.steps)) / 2)
     vols = _vols(problem, period, grid, midway)
     steady = _branches(problem, period, grid, vols, done)
-    risky = to_spots(root, grid.logs(nodes, midway))
+    risky = to_spots(root, grid.logs(nodes[1:-1], midway))
+    inside = (nodes[1:-1] > grid.lowest) & (nodes[1:-1] < grid.highest)
+    exercise = _exercise_rule(problem, period, grid, steady, risky, _inner(vols), midway) if problem.early else None
+    ratio = jnp.exp(grid.spacing)
 
-    def spots_at(time: Array) -> Array:
-        if _widens(problem):
-            moved = to_spots(root, grid.logs(nodes, time))
-        else:
-            moved = risky * jnp.exp(grid.velocity * (time - midway))
-        return moved + _escrow(period, time) if is_escrowed(model) else moved
-
-    if contract.american is not False:
-        spots, dt = spots_at(midway), grid.pace * period.length / grid.steps
-        cost = waiting_cost(problem, period, spots, risky, vols) * dt
-        barred = ~jnp.asarray(contract.american)
-        if isinstance(contract, Vanilla):
-            barred |= cost <= 0  # where waiting is free, exercise could only clip the projection's ripples
-            # A drift away from the exercise region bends the parabola of `paste`, as a lower cost would.
-            drift = (period.carry - vols**2 / 2) * dt / grid.spacing
-            bend = (1 + contract.sign * jnp.clip(drift, -0.5, 0.5)) * jnp.clip(2 - 2 * abs(drift), 0, 1)
-            cost = jnp.where(problem.gain(spots) > 0, cost * bend, 0)
-        handicap = jnp.where(barred, np.finfo(root.dtype).max ** 0.75, jnp.zeros_like(cost))
-        outer = jnp.clip((steady.up + steady.down) / 2, 1e-3, 0.45)
+    def with_ends(inner: Array) -> Array:
+        """So far out, the value is linear in the spot."""
+        bottom, top = inner[:1] - (inner[1:2] - inner[:1]) / ratio, inner[-1:] + (inner[-1:] - inner[-2:-1]) * ratio
+        return jnp.concatenate([bottom, inner, top])
 
     def step(layers: Layers, done: Array) -> Layers:
         share = jnp.clip(grid.steps - done, 0, 1)
         done = jnp.minimum(done, grid.steps)
-        branches = _branches(problem, period, grid, vols, done) if _widens(problem) else steady
-        new = [branches.hold(values) for values in layers]
-        gain = problem.gain(spots_at(_time(problem, period, grid, done + 1)))
-        if contract.american is not False:
-            new[0] = paste(new[0], gain - handicap, cost, outer)
+        time = _time(problem, period, grid, done + 1)
+        if _widens(problem):
+            branches, spots = _branches(problem, period, grid, vols, done), to_spots(root, grid.logs(nodes[1:-1], time))
+        else:
+            branches, spots = steady, risky * jnp.exp(grid.velocity * (time - midway))
+        spots = spots + _escrow(period, time) if is_escrowed(model) else spots
+
+        new = [values[1:-1] + branches.change(values) for values in layers]
+        if exercise is not None:
+            new[0] = exercise(new[0], spots, branches.dt)
         if problem.knock is not None:
-            inside = (nodes > grid.lowest) & (nodes < grid.highest)
-            new[-1] = jnp.where(inside, new[-1], problem.on_barrier(tuple(new), gain))
-        return tuple(old + share * (values - old) for old, values in zip(layers, new, strict=True))
+            new[-1] = jnp.where(inside, new[-1], problem.on_barrier(tuple(new), problem.gain(spots)))
+        return tuple(with_ends(old[1:-1] + share * (inner - old[1:-1])) for old, inner in zip(layers, new, strict=True))
 
     return lax.fori_loop(0, count, lambda _, state: (step(*state), state[1] + 1), (layers, done))[0]
+
+
+def _exercise_rule(
+    problem: Problem, period: Period, grid: Grid, branches: Branches, risky: Array, vols: Array, time: Array
+) -> Callable[[Array, Array, Array], Array]:
+    """(holding values, spots, dt) -> values with American exercise, for the steps around `time`."""
+    contract = problem.contract
+    outer = jnp.clip(_inner(branches.up + branches.down) / 2, 1e-3, 0.45)
+    if not isinstance(contract, Vanilla):
+        spots = risky + _escrow(period, time)
+
+        def with_slope(x: Array) -> tuple[Array, Array]:
+            return jax.jvp(problem.gain, (x,), (jnp.ones_like(x),))
+
+        (gain, slope), (_, curvature) = jax.jvp(with_slope, (spots,), (jnp.ones_like(spots),))
+        cost = period.rate * gain - period.carry * spots * slope - (vols * risky) ** 2 / 2 * curvature
+        return lambda hold, spots, dt: jnp.where(
+            contract.american, paste(hold, problem.gain(spots), cost * dt, outer), hold
+        )
+
+    away = -contract.sign * (period.carry - vols**2 / 2) * branches.dt / grid.spacing
+    # Once the drift crosses a node in each step there is no parabola to paste.
+    resolved = lax.stop_gradient(jnp.clip(2 - 2 * abs(away), 0, 1))
+    sign = jnp.where(contract.american, contract.sign, 0)
+    interest, income = sign * period.rate * contract.strike, sign * (period.rate - period.carry)
+
+    def exercise(hold: Array, spots: Array, dt: Array) -> Array:
+        cost = larger(income * dt * spots - interest * dt, 0)
+        # Exercise saves at most the cost of waiting. Any more would be clipping the ripples of a projection.
+        value, most = paste(hold, problem.gain(spots), resolved * cost, outer, away), hold + 1.05 * cost
+        return jnp.where(value < most, value, most)
+
+    return exercise
+
+
+def _inner(x: Array) -> Array:
+    return x[1:-1] if x.ndim else x
 
 
 def _widens(problem: Problem) -> bool:
@@ -160,7 +176,7 @@ def _escrow(period: Period, time: Array) -> Array:
 
 
 def _vols(problem: Problem, period: Period, grid: Grid, time: Array) -> Array:
-    _, model, root, nodes = problem
+    _, model, root, nodes, _ = problem
     if not isinstance(model, LocalVol):
         return period.vol
     logs = grid.logs(nodes, time)
@@ -185,7 +201,7 @@ def _branches(problem: Problem, period: Period, grid: Grid, vols: Array, done: A
     moving = jnp.where(moving > 1, 1, moving)
     up = jnp.clip((growth + moving * fall) / (rise + fall), -1, 2)
     discount = jnp.exp(-period.rate * dt)
-    return Branches(discount * up, discount * (moving - up), -jnp.expm1(-period.rate * dt), 1 + rise)
+    return Branches(discount * up, discount * (moving - up), -jnp.expm1(-period.rate * dt), dt)
 
 
 @jax.custom_batching.custom_vmap

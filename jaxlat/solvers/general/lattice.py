@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Vanilla
-from jaxlat.models import LocalVol
-from jaxlat.numerics.arrays import larger
+from jaxlat.models import Curve, LocalVol
+from jaxlat.numerics.arrays import Numeric, is_traced, larger
 from jaxlat.solvers.analytic.vanilla import escrow_faults
 from jaxlat.solvers.base import AMERICAN, Route, Solver, rounding_error
 from jaxlat.solvers.general.dates import Problem
@@ -38,6 +38,8 @@ class EventLattice(Solver):
     """
 
     steps: int
+    early: bool = True
+    """False for options whose holders lose nothing by waiting for the next date, which saves most of the work."""
 
     handles = ({"Vanilla", "Custom"} | _BARRIER | _EXERCISE | _MARKET,)
     forward_limit = 6
@@ -57,7 +59,8 @@ class EventLattice(Solver):
         return 0.5 / math.sqrt(self.steps)
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
-        return [Route(has_known_path(contract, model), KnownPath()), Route(True, self)]
+        waiting = Route(_can_wait(contract, model), EventLattice(self.steps, early=False))
+        return [Route(has_known_path(contract, model), KnownPath()), waiting, Route(True, self)]
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
         return escrow_faults(contract, model)
@@ -72,7 +75,7 @@ class EventLattice(Solver):
         risky = model.spot - periods.escrow[0] * jnp.exp(-periods.carry[0] * periods.length[0])
         root = lax.stop_gradient(risky)
         nodes = jnp.zeros_like(root) + jnp.arange(node_count(contract, most), dtype=root.dtype)
-        problem = Problem(contract, model, root, nodes)
+        problem = Problem(contract, model, root, nodes, self.early and contract.american is not False)
         # Only the dates in the option's life count, so that padding a schedule leaves the price alone.
         dates = sum(((times > 0) & (times <= contract.expiry)).sum() for times in contract_dates(contract, model))
         steps = jnp.clip(jnp.asarray(dates, root.dtype) * (self.steps / _DATES_COVERED), self.steps, most)
@@ -107,9 +110,19 @@ class UnroutedLattice(EventLattice):
         return known, (contract.with_fields(expiry=expiry), model.with_fields(spot=spot))
 
 
+def _can_wait(contract: Any, model: Any) -> Numeric:
+    """Where waiting costs nothing. Under tracing that is not worth compiling a second lattice for."""
+    if not isinstance(contract, Vanilla) or contract.american is False:
+        return False
+    rate, income = (x.values if isinstance(x, Curve) else x[..., None] for x in (model.rate, model.dividend_yield))
+    if is_traced(rate, income, contract.kind, contract.exercise):
+        return False
+    return contract.european | (contract.is_call & (rate.min(axis=-1) >= 0) & (income.max(axis=-1) <= 0))
+
+
 def _read(problem: Problem, period: Period, grid: Grid, layers: tuple[Array, ...], risky: Array) -> Array:
     """The value at today's spot, whose `risky` part carries the derivatives."""
-    contract, model, root, nodes = problem
+    contract, model, root, nodes, _ = problem
     logs = grid.origin + grid.spacing * nodes
     escrow = period.escrow * jnp.exp(-period.carry * period.length)
     gains = problem.gain(to_spots(root, logs) + escrow)
@@ -118,7 +131,7 @@ def _read(problem: Problem, period: Period, grid: Grid, layers: tuple[Array, ...
 
     def read(values: Array, exercisable: bool, bounded: bool) -> Array:
         held = jnp.ones_like(nodes, bool)
-        if exercisable and contract.american is not False:
+        if exercisable and problem.early:
             # The partial step leaves exercised nodes a second-order hair off the payoff.
             glide = (abs(grid.velocity) + abs(period.carry)) * period.length / grid.steps
             slack = (16 * np.finfo(root.dtype).eps + glide**2 / 4) * (abs(values) + to_spots(root, logs) + escrow)
@@ -138,7 +151,7 @@ def _read(problem: Problem, period: Period, grid: Grid, layers: tuple[Array, ...
         value, slope = jax.jvp(
             lambda x: value_at(coefficients, x / centre - 1, False), (risky,), (jnp.ones_like(risky),)
         )
-        if not exercisable or contract.american is False:
+        if not (exercisable and problem.early):
             return value
         # Past the exercise boundary the held side's parabola turns back up, away from the payoff.
         gain, gain_slope = jax.jvp(problem.gain, (model.spot,), (jnp.ones_like(risky),))

@@ -80,7 +80,7 @@ def lay_out(contract: Any, model: Any, periods: Period, root: Array, steps: Arra
         vol, carry, span = lax.stop_gradient((vol, carry, span))
     finest = np.finfo(root.dtype).eps ** 0.5
     deviation = jnp.sqrt(jnp.cumsum(vol**2 * span) + finest**2)
-    low, high = _range(model, periods, root, reach * deviation, carry * span)
+    low, high = _range(model, periods, root, reach * deviation, carry * span, steps)
 
     cells = 2 * reach * jnp.sqrt(steps / 3)
     usual = jnp.minimum(2 * reach * deviation[-1], (high - low) / math.sqrt(_EARLY_SHARE)) / cells
@@ -141,7 +141,7 @@ def _reach(contract: Any) -> float:
     return 4.5 if isinstance(contract, Vanilla) else 9.0
 
 
-def _range(model: Any, periods: Period, root: Array, reach: Array, growth: Array) -> tuple[Array, Array]:
+def _range(model: Any, periods: Period, root: Array, reach: Array, growth: Array, steps: Array) -> tuple[Array, Array]:
     """The lowest and highest log spots that matter at the end of each period."""
     shrink = lax.stop_gradient(jnp.log(periods.kept))
     forward = jnp.cumsum(growth + shrink) - shrink
@@ -153,8 +153,8 @@ def _range(model: Any, periods: Period, root: Array, reach: Array, growth: Array
         """Follow the lowest, middle and highest paths through a cash dividend, which may exceed any of them."""
         paths, cash = date
         falls = jnp.log(jnp.maximum(1 - cash / to_spots(root, paths + lost), 1 / 16))
-        # Far below the middle the value is straight anyway: following that path to 0 would waste nodes.
-        return lost + jnp.maximum(falls, 3 * falls[1]), lost
+        # Far below the middle the value is nearly straight: only a fine lattice gains by following that path to 0.
+        return lost + jnp.maximum(falls, jnp.sqrt(jnp.maximum(steps / 64, 9)) * falls[1]), lost
 
     paths = lax.stop_gradient((jnp.stack([low, forward, high], axis=1), periods.cash / periods.kept))
     lost = lax.scan(pay, jnp.zeros_like(paths[0][0]), paths)[1]
