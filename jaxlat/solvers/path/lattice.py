@@ -21,7 +21,7 @@ from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.solvers.base import rounding_error
 from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver
-from jaxlat.solvers.path.kinks import positive_part, rounded_positive_part
+from jaxlat.solvers.path.kinks import positive_part
 from jaxlat.solvers.path.state import exercisable_today, gain, log_move, opening, share_of
 from jaxlat.solvers.path.stencil import interpolate, stencil, take, total
 from jaxlat.solvers.path.timeline import Timeline, timeline
@@ -29,9 +29,14 @@ from jaxlat.status import Fault
 
 _REACH = 5.0
 """Standard deviations from the middle of an axis to each end."""
-_LEAST_LEAD = 0.15
+_SKEW = 1.5
+"""Each end lies this many variances further still, for the skew that a high vol brings."""
+_LEAST_LEAD = 0.25
 """The axis of leads starts with this share of the spot's deviation at expiry, to have room for the Greeks."""
+_BRANCHES = 5
+"""Gauss-Hermite points a step. Three would recombine into a tree, whose saw-tooth spoils the extrapolation."""
 _POINTS = 4
+"""Nodes in each interpolation."""
 
 
 class Axis(NamedTuple):
@@ -61,7 +66,7 @@ class Date(NamedTuple):
 
 
 class PathLattice(UncertainPathSolver):
-    """Trinomial steps with cubic interpolation, and one Richardson pass.
+    """Five-branch steps with cubic interpolation, and one Richardson pass.
 
     The finer run cuts the life into `steps` steps and one more for each date, and each of those into `parts`.
     It has `leads` by `states` nodes.
@@ -142,7 +147,7 @@ class PathLattice(UncertainPathSolver):
         first, last = (jax.tree.map(lambda x, i=i: x[i], dates) for i in (0, -1))
         values = paid(last, last.after_fixing)
         if not isinstance(contract, Lookback):
-            values = rounded_positive_part(values)
+            values = positive_part(values, axis=0 if floating else 1)
         earlier, later = (jax.tree.map(lambda x, part=part: x[part], dates) for part in (np.s_[:-1], np.s_[1:]))
         terms = earlier, later, line.growth, line.variance, line.interest
         values, _ = lax.scan(step, values, terms, reverse=True)
@@ -167,7 +172,7 @@ class PathLattice(UncertainPathSolver):
         leads, states = self._axes(*lax.stop_gradient((contract, line, onward, root, kinks)))
         return Date(leads, states, before, after, onward, jnp.append(False, exercise))
 
-    def _axes(self, contract: Any, line: Timeline, shares: Array, root: tuple, kinks: tuple) -> list[Axis]:
+    def _axes(self, contract: Any, line: Timeline, shares: Array, root: tuple, kinks: tuple) -> tuple[Axis, Axis]:
         """Both axes at every date, each with a node where the payoff has its kink."""
 
         def advance(moments: tuple, terms: tuple) -> tuple[tuple, tuple]:
@@ -184,31 +189,34 @@ class PathLattice(UncertainPathSolver):
         zero = jnp.zeros_like(root[0])
         terms = shares, jnp.append(line.growth, zero), jnp.append(line.variance, zero)
         _, (lead, state, of_lead, of_state, _) = lax.scan(advance, (*root, zero, zero, zero), terms)
-        eps = jnp.finfo(zero.dtype).eps
-        at_expiry = larger(line.variance.sum(), eps)
-        of_lead, of_state = of_lead + _LEAST_LEAD**2 * at_expiry, larger(of_state.max(), eps ** (2 / 3))
-        # The second term covers the skew that a high vol brings.
-        halves = (_REACH * jnp.sqrt(variance) + variance * 1.5 for variance in (of_lead, of_state))
-        axes = []
-        for mean, half, size, kink in zip((lead, state), halves, (self.leads, self.states), kinks, strict=True):
-            spacing = jnp.broadcast_to(2 * half / size, mean.shape)
-            axes.append(Axis(kink + spacing * (jnp.round((mean - kink) / spacing) - size // 2), spacing))
-        return axes
+        least = 0.1 * jnp.finfo(zero.dtype).eps ** (1 / 3)  # on closer nodes, rounding would swamp gamma
+
+        def axis(mean: Array, variance: Array, size: int, kink: Array) -> Axis:
+            half = _REACH * jnp.sqrt(larger(variance, 0)) + _SKEW * variance
+            spacing = jnp.broadcast_to(larger(2 * half / size, least), mean.shape)
+            return Axis(kink + spacing * (jnp.round((mean - kink) / spacing) - size // 2), spacing)
+
+        return (
+            axis(lead, of_lead + _LEAST_LEAD**2 * line.variance.sum(), self.leads, kinks[0]),
+            axis(state, of_state.max(), self.states, kinks[1]),
+        )
 
 
 def _diffuse(values: Array, axis: Axis, leads: Array, variance: Array) -> Array:
-    """The mean of the rows of `values` over one trinomial step about each of `leads`."""
+    """The mean of the rows of `values` over one step about each of `leads`."""
+    nodes, chances = np.polynomial.hermite_e.hermegauss(_BRANCHES)
     # The variance enters through the probabilities, so that a step of no length has derivatives too.
-    jump = lax.stop_gradient(jnp.sqrt(larger(3 * variance, axis.spacing**2 / 4)))
-    outer = variance / (2 * jump**2)
-    convexity = jnp.log1p(4 * outer * jnp.sinh(jump / 2) ** 2)  # makes the forward exact
-    ends = leads[None] + (jnp.stack([-jump, jnp.zeros_like(jump), jump]) - convexity)[:, None]
-    first, weights = stencil(axis.position(ends), len(values), _POINTS)
-    weights = weights * jnp.stack([outer, 1 - 2 * outer, outer])[:, None, None]
+    deviation = lax.stop_gradient(jnp.sqrt(larger(variance, axis.spacing**2 / 12)))
+    stay = jnp.asarray(np.arange(_BRANCHES) == _BRANCHES // 2, variance.dtype)
+    chances = stay + variance / deviation**2 * (jnp.asarray(chances / chances.sum(), variance.dtype) - stay)
+    jumps = deviation * jnp.asarray(nodes, variance.dtype)
+    jumps = jumps - jnp.log1p(jnp.sum(chances * jnp.expm1(jumps)))  # makes the forward exact
+    first, weights = stencil(axis.position(leads[None] + jumps[:, None]), len(values), _POINTS)
+    weights = weights * chances[:, None, None]
     if values.shape[1] == 1:  # XLA would otherwise work out the weights again for every term
         entries = first[..., None] + jnp.arange(_POINTS, dtype=first.dtype)[None, None]
         return jnp.sum(weights * take(values[:, 0], entries), axis=(0, 2))[:, None]
-    return total(weights[b, :, i, None] * take(values, first[b] + i) for b in range(3) for i in range(_POINTS))
+    return total(weights[b, :, i, None] * take(values, first[b] + i) for b in range(_BRANCHES) for i in range(_POINTS))
 
 
 def _slide(values: Array, shifts: Array, factor: Array) -> Array:

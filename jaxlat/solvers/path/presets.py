@@ -3,13 +3,14 @@
 from typing import Any
 
 from jaxlat.contracts import Lookback
+from jaxlat.solvers.base import Solver
 from jaxlat.solvers.path.lattice import PathLattice
 from jaxlat.solvers.path.vecer import VecerGrid
 
-_VECER = {"fast": (48, 8, 1), "standard": (128, 24, 1), "high": (384, 48, 2)}
-_ONE_DIMENSION = {"fast": (32, 2, 68, 1), "standard": (64, 8, 198, 1), "high": (128, 16, 396, 1)}
-_AVERAGE = {"fast": (24, 2, 34, 68), "standard": (64, 2, 68, 140), "high": (96, 4, 99, 280)}
-_EXTREME = {"fast": (32, 2, 68, 24), "standard": (64, 4, 140, 48), "high": (128, 8, 280, 68)}
+_VECER = {"fast": (48, 8, 1), "standard": (96, 32, 1), "high": (320, 48, 2)}
+_FLOATING = {"fast": (32, 4, 92, 1), "standard": (64, 8, 184, 1), "high": (128, 16, 368, 1)}
+_AVERAGE = {"fast": (24, 2, 48, 84), "standard": (64, 2, 76, 140), "high": (128, 4, 152, 240)}
+_EXTREME = {"fast": (32, 2, 68, 48), "standard": (64, 4, 140, 68), "high": (128, 8, 280, 136)}
 
 
 def vecer_for(accuracy: str) -> VecerGrid:
@@ -17,5 +18,12 @@ def vecer_for(accuracy: str) -> VecerGrid:
 
 
 def lattice_for(accuracy: str, contract: Any) -> PathLattice:
-    sizes = _ONE_DIMENSION if contract.strike is None else _EXTREME if isinstance(contract, Lookback) else _AVERAGE
+    sizes = _FLOATING if contract.strike is None else _EXTREME if isinstance(contract, Lookback) else _AVERAGE
     return PathLattice(*sizes[accuracy])
+
+
+def grid_for(accuracy: str, contract: Any, model: Any) -> Solver:
+    """The cheapest grid that prices the whole batch, with true derivatives."""
+    vecer = vecer_for(accuracy)
+    european = contract.european is True and vecer.covers(contract.features() | model.features())
+    return vecer if european else lattice_for(accuracy, contract)
