@@ -1,5 +1,190 @@
-"""Placeholder."""
+"""European options on two assets, on flat parameters or curves, with proportional dividends."""
 
-from jaxlat.solvers.base import Solver
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-FORMULAS: tuple[Solver, ...] = ()
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Bermudan
+from jaxlat.models.curve import Curve, integral
+from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.bivariate import bivariate_cdf
+from jaxlat.numerics.normal import cdf
+from jaxlat.solvers.base import AMERICAN, Route, Solver, rounding_error
+from jaxlat.status import Fault, Status
+
+PAIR = {"Rainbow", "TwoAssets"}
+EUROPEAN = PAIR | {"curves", "proportional dividends"}
+EARLY = PAIR | {AMERICAN, "Bermudan exercise"}
+
+_SEARCH_TIMES = 1024
+
+
+class Outlook(NamedTuple):
+    """All that a European option depends on."""
+
+    assets: Array
+    """The present value of each holding, delivered at expiry."""
+    cash: Array
+    """The present value of the strike."""
+    deviations: Array
+    """Of each log spot at expiry. They are never quite 0."""
+    correlation: Array
+
+    @property
+    def ratio_variance(self) -> Array:
+        first, second = self.deviations
+        return variance_of_difference(first, second, self.correlation)
+
+
+def variance_of_difference(first: Array, second: Array, correlation: Array) -> Array:
+    """From the two deviations, in a form that does not cancel."""
+    return (first - second) ** 2 + 2 * (1 - correlation) * first * second
+
+
+def outlook(contract: Any, model: Any) -> Outlook:
+    expiry, correlation = contract.expiry, model.correlation
+    vols, least = [asset.vol for asset in model.assets], _least_deviation(expiry)
+    if any(isinstance(vol, Curve) for vol in vols):
+        deviations = jnp.sqrt(jnp.stack([integral(vol, expiry, power=2) for vol in vols]) + least**2)
+        overlap = _integral_of_product(*vols, expiry) / (deviations[0] * deviations[1])
+        correlation = correlation * (overlap - lax.stop_gradient(larger(overlap - 1, 0)))
+    else:
+        deviations = jnp.stack(vols) * jnp.sqrt(expiry)
+        deviations += lax.stop_gradient(larger(least - deviations, 0))
+    assets, cash = _present_values(contract, model, expiry)
+    return Outlook(jnp.stack(assets), cash, deviations, correlation)
+
+
+def _present_values(contract: Any, model: Any, time: Array) -> tuple[list[Array], Array]:
+    """Of each holding and of the strike, if they change hands at `time`."""
+    assets = [
+        units
+        * asset.spot
+        * jnp.exp(-integral(asset.dividend_yield, time))
+        * (1 if asset.dividends is None else asset.dividends.retained(time))
+        for units, asset in zip(contract.holdings, model.assets, strict=True)
+    ]
+    return assets, contract.strike * jnp.exp(-integral(model.rate, time))
+
+
+def _integral_of_product(first: Numeric, second: Numeric, time: Array) -> Array:
+    curve, other = (first, second) if isinstance(first, Curve) else (second, first)
+    ends = jnp.append(jnp.where(curve.times[:-1] < time, curve.times[:-1], time), time)
+    return jnp.sum(curve.values * jnp.diff(integral(other, ends), prepend=jnp.zeros_like(ends[:1])))
+
+
+def _least_deviation(like: Numeric) -> float:
+    return 16 * float(np.finfo(like.dtype).eps)
+
+
+def _log(amount: Array, if_not_positive: float) -> Array:
+    return jnp.where(amount > 0, jnp.log(jnp.where(amount > 0, amount, 1)), if_not_positive)
+
+
+class RainbowSolver(Solver):
+    """A solver for two assets that leaves options with no vol or no time to `CertainRainbow`."""
+
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        vols = (asset.vol.values.max(axis=-1) if isinstance(asset.vol, Curve) else asset.vol for asset in model.assets)
+        certain = sum(vol**2 for vol in vols) * contract.expiry <= _least_deviation(contract.expiry) ** 2
+        return [Route(certain, CertainRainbow()), Route(True, self)]
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        # `Auto` also sends to the European solvers those American options that are never exercised early.
+        return iter(())
+
+    def error(self, contract: Any, model: Any, price: Array) -> Array:
+        return rounding_error(contract, abs(outlook(contract, model).assets).sum())
+
+
+class CertainRainbow(Solver):
+    """The best discounted payoff along the two forward paths."""
+
+    handles = (EUROPEAN, EARLY)
+
+    def price(self, contract: Any, model: Any) -> Array:
+        def worth(time: Array) -> Array:
+            assets, cash = _present_values(contract, model, time)
+            return contract.intrinsic(contract.combine(*assets), cash)
+
+        expiry = contract.expiry
+        if contract.european is True:
+            return worth(expiry)
+        if isinstance(contract.exercise, Bermudan):
+            dates = contract.exercise.times
+            times = jnp.append(expiry, jnp.where((dates >= 0) & (dates < expiry), dates, expiry))
+            return worth(times[jnp.argmax(worth(times))])
+
+        # The best time is smooth, where a grid finds it to second order, or is the one at which the assets cross.
+        (first, second), _ = _present_values(contract, model, 0 * expiry)
+        closing = model.first.dividend_yield - model.second.dividend_yield
+        crossing = (_log(first, -1e3) - _log(second, -1e3)) / jnp.where(closing == 0, 1, closing)
+        crossing = jnp.where((crossing > 0) & (crossing < expiry), crossing, expiry)
+        shares = jnp.linspace(0, 1, _SEARCH_TIMES + 1, dtype=expiry.dtype)
+        # At expiry 0 all times tie, so choose as for a slightly longer one: theta is then the limit from above.
+        horizon = jnp.maximum(expiry, np.finfo(expiry.dtype).eps ** 0.5)
+        best = jnp.argmax(worth(jnp.append(shares * horizon, crossing)))
+        return worth(jnp.where(contract.american, jnp.append(shares * expiry, crossing)[best], expiry))
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return 8 if contract.european is True else _SEARCH_TIMES
+
+
+class Stulz(RainbowSolver):
+    """Stulz (1982): calls and puts on the minimum or the maximum."""
+
+    handles = (EUROPEAN,)
+
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        return Margrabe().routes(contract, model) if contract.linear else super().routes(contract, model)
+
+    def footprint(self, contract: Any, model: Any) -> int:
+        return 64
+
+    def price(self, contract: Any, model: Any) -> Array:
+        assets, cash, deviations, correlation = view = outlook(contract, model)
+        sign, best = contract.sign, 1 if contract.on == "max" else -1
+        apart = jnp.sqrt(larger(view.ratio_variance, _least_deviation(cash) ** 2))
+        logs = _log(assets, -1e4)
+        # With each asset as numeraire: it ends in the money, and it is the one that counts.
+        in_money = sign * ((logs - _log(cash, -2e4)) / deviations + deviations / 2)
+        counts = best * ((logs - logs[::-1]) / apart + apart / 2)
+        leaning = (deviations - deviations[::-1] + (1 - correlation) * deviations[::-1]) / apart
+        # The strike is paid if both assets end in the money or, where one is enough, unless neither does.
+        either = sign * best
+        x, y = -either * (in_money - sign * deviations)
+        chances = bivariate_cdf(
+            jnp.append(in_money, x),
+            jnp.append(counts, y),
+            jnp.append(either * jnp.clip(leaning, -1, 1), correlation),
+        )
+        exercised = jnp.where(either > 0, 1 - chances[2], chances[2])
+        return larger(sign * (jnp.sum(assets * chances[:2]) - cash * exercised), 0)
+
+
+class Margrabe(RainbowSolver):
+    """Margrabe (1978): the exchange of one asset for the other, which is a spread with a strike of 0."""
+
+    handles = (EUROPEAN,)
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        requirement = f"must be 0 for a closed form on a {contract.on}; Auto() prices any strike"
+        yield Fault("strike", contract.strike, contract.strike != 0, requirement, Status.UNSUPPORTED)
+
+    def price(self, contract: Any, model: Any) -> Array:
+        assets, cash, deviations, _ = view = outlook(contract, model)
+        received = contract.sign * assets
+        apart = jnp.sqrt(larger(view.ratio_variance, _least_deviation(cash) ** 2))
+        exchanged = (received[0] * received[1]) < 0
+        sizes = jnp.log(jnp.where(exchanged, abs(received), 1))
+        # The mean of the log ratio with each asset, and then cash, as numeraire. Cash gives the slope in the strike.
+        tilts = jnp.stack([apart**2, -(apart**2), deviations[1] ** 2 - deviations[0] ** 2]) / 2
+        chances = cdf(jnp.sign(received[0]) * (sizes[0] - sizes[1] + tilts) / apart)
+        chances = jnp.where(exchanged, chances, received.sum() > 0)
+        return larger(jnp.sum(jnp.append(received, -contract.sign * cash) * chances), 0)
+
+
+FORMULAS = (Stulz(),)

@@ -1,11 +1,28 @@
-"""Placeholder."""
+"""`Auto` for options on two assets."""
 
 from typing import Any
 
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.solvers.analytic.rainbow import EARLY, EUROPEAN
 from jaxlat.solvers.base import Route
+from jaxlat.solvers.rainbow.plane import PlaneLattice, european_solver
 
-HANDLES: tuple[set[str], ...] = ()
+HANDLES = (EUROPEAN, EARLY)
+
+_STEPS = {"fast": 128, "standard": 512, "high": 1536}
 
 
 def routes(accuracy: str, contract: Any, model: Any) -> list[Route]:
-    raise NotImplementedError
+    certain, formula = european_solver(contract).routes(contract, model)
+    lattice = PlaneLattice(_STEPS[accuracy])
+    held = contract.european is True or contract.european | _never_exercised(contract, model)
+    return [certain, Route(held, formula.solver), Route(True, lattice)]
+
+
+def _never_exercised(contract: Any, model: Any) -> Numeric:
+    """Where the payoff is convex and waiting costs nothing at any spots."""
+    sign = contract.sign
+    never = (contract.linear | ((sign > 0) == (contract.on == "max"))) & (sign * model.rate * contract.strike >= 0)
+    for units, asset in zip(contract.holdings, model.assets, strict=True):
+        never = never & (sign * units * asset.dividend_yield <= 0)
+    return never

@@ -1,3 +1,5 @@
-"""Placeholder."""
+"""Methods for options on two assets."""
 
-__all__: list[str] = []
+from jaxlat.solvers.rainbow.multinomial import TwoAssetLattice
+
+__all__ = ["TwoAssetLattice"]
