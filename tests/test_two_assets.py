@@ -170,7 +170,7 @@ def test_bad_input_is_named():
         solvers.TwoAssetLattice(50, accelerated=True)
     with pytest.raises(ValueError, match="steps must be from 1 to 2,400"):
         solvers.TwoAssetLattice(10**6)
-    with pytest.raises(ValueError, match="cannot handle"):
+    with pytest.raises(ValueError, match="needs a TwoAssets model"):
         jl.price(contract, model.first)
     with pytest.raises(ValueError, match=r"first\.vol times sqrt\(expiry\) must be at most 4"):
         jl.price(*book("min", options | {"vol1": 9.0, "expiry": 1.0}, exercise="american"))

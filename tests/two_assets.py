@@ -80,7 +80,8 @@ def european(on, o, weights=(1, 1)):
 
     grid = np.linspace(-12, 12, 2401)
     crossings = np.argwhere(np.diff(kinks(grid) > 0))
-    points = {round(brentq(lambda z, k=k: kinks(z)[k], *grid[i : i + 2]), 9) for k, i in crossings}
+    roots = {round(brentq(lambda z, k=k: kinks(z)[k], *grid[i : i + 2]), 9) for k, i in crossings}
+    points = [root + offset for root in roots for offset in (-0.03, 0, 0.03)]
     return np.exp(-o["rate"] * o["expiry"]) * quad(given, -12, 12, points=[0, *points], limit=200, epsabs=1e-10)[0]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Bermudan
+from jaxlat.models import TwoAssets
 from jaxlat.models.curve import Curve, integral
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.bivariate import bivariate_cdf
@@ -88,6 +89,8 @@ class RainbowSolver(Solver):
     """A solver for two assets that leaves options with no vol or no time to `CertainRainbow`."""
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
+        if not isinstance(model, TwoAssets):
+            raise ValueError(f"a Rainbow needs a TwoAssets model, got {type(model).__name__}")
         vols = (asset.vol.values.max(axis=-1) if isinstance(asset.vol, Curve) else asset.vol for asset in model.assets)
         certain = sum(vol**2 for vol in vols) * contract.expiry <= _least_deviation(contract.expiry) ** 2
         return [Route(certain, CertainRainbow()), Route(True, self)]
