@@ -74,6 +74,7 @@ SAME = {
     "blank rows": CLEAN.replace("\n", "\n\n,,,,,\n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "trailing separators below the header": HEADER + CLEAN.removeprefix(HEADER + "\n").replace("\n", ",\n").join("\n "),
+    "wrapped header": CLEAN.replace("strike", '"Strike\nPrice"'),
     "capitals": CLEAN.upper(),
     "synonyms": CLEAN.replace(HEADER, "Option Type,Strike Price,Maturity,Underlying Price,Sigma,Risk-Free Rate"),
     "letters": CLEAN.replace(HEADER, "cp,K,T,S,vol,r").replace("call", "C").replace("put", "p"),
@@ -117,6 +118,12 @@ def test_workbook_with_notes_dates_and_a_percent_format(caplog):
     assert "choose with --sheet" in caplog.text
     with pytest.raises(InputError, match="no 'Other', only"):
         read(saved(book), sheet="Other")
+
+
+def test_a_formula_without_a_saved_result_is_no_blank():
+    rows = [["strike", "vol", "note"], [100, 0.2, "=1+1"], [100, "=B2*2"]]
+    priced = read(saved(workbook(rows)), kind="call", expiry=1, spot=100, vol=0.3).price()
+    assert list(priced["reason"]) == ["", "vol '=B2*2' is not a number"] and priced["note"].iloc[0] == "=1+1"
 
 
 AMBIGUOUS = [
@@ -350,6 +357,17 @@ def test_each_row_counts_from_its_own_date():
     text = "valuation date,expiry\n2026-01-01,2027-01-01\n2026-10-20,2027-01-01\n"
     book = read(text, kind="call", strike=100, spot=100, vol=0.2, dividends="2027-01-01=1")
     assert [(c.expiry, m.dividends.times) for _, c, m in book.groups()] == [(1, 1), (0.2, 0.2)]
+
+
+def test_a_date_column_is_left_alone_where_no_time_is_a_date():
+    assert fields(read(pd.DataFrame(FIELDS).assign(date=["01/02/2026", "last week"]))) == FIELDS
+
+
+def test_the_unit_of_a_second_table_can_be_named():
+    with pytest.raises(InputError, match="--unit time=days"):
+        read(CLEAN, dividends="73=1")
+    ((*_, model),) = read(CLEAN, dividends="73=1", units={"time": "days"}).groups()
+    assert model.dividends.times == 0.2
 
 
 def test_the_example_has_every_one_asset_contract():

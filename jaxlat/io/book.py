@@ -13,7 +13,7 @@ from jaxlat.io.batches import Progress, batches
 from jaxlat.io.columns import BOOK
 from jaxlat.io.files import Source
 from jaxlat.io.market import Market, read_market
-from jaxlat.io.messages import counted, flag, log
+from jaxlat.io.messages import counted, flag, log, quoted
 from jaxlat.io.outcomes import Outcomes, with_results
 from jaxlat.io.sheet import Column, Hints, Schedule, Sheet, load_table
 from jaxlat.models import BlackScholes
@@ -110,8 +110,11 @@ def read_book(source: Source, **options: Any) -> Book:
         may_float = field == "strike" and ("contract" in sheet or given["contract"] is not None)
         if given[field] is None and not may_float:
             sheet.require(field, f", or give one value with {flag(field)}")
-    if (date := options.pop("date", None)) is not None:
+    dated_flags = any(each is not None for each in (given["expiry"], *map(options.get, ("dividends", "rate_curve"))))
+    if (date := options.pop("date", None)) is not None or not (dated_flags or sheet.may_have_dates()):
         sheet.places.pop("date", None)
+    elif "date" in sheet:
+        log.info(f"took the valuation date from column {quoted(sheet.names['date'])}; override it with --date")
     sheet.report_columns()
     sheet.today = sheet.column("date", date).values
 

@@ -34,6 +34,7 @@ Source: TypeAlias = str | os.PathLike | IO | pd.DataFrame
 Score = Callable[[Sequence[Any]], int]
 """How many of a row's cells are the names of wanted columns."""
 
+_FORMULA_WITHOUT_RESULT = re.compile(rb"</f>(?!<v>[^<])")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -127,22 +128,24 @@ def _load_text(data: bytes, score: Score) -> Table:
                 raise InputError(f"a line is longer than the limit of {MAX_LINE:,} characters")
             yield line
 
-    def cells(line: str, separator: str) -> list[str]:
+    def record_at(start: int, separator: str) -> tuple[list[str], int]:
+        """The cells of the record that starts at this line, and the line after it."""
+        reader = csv.reader(head[start:], delimiter=separator, skipinitialspace=True)
         try:
-            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            return next(reader), start + reader.line_num
         except csv.Error:
-            return []
+            return [], start + 1
 
-    # Title lines are split one by one, so that a stray quotation mark in them cannot swallow the header.
+    # Every line is tried as a start, so that a stray quotation mark in a title cannot swallow the header.
     head = list(itertools.islice(lines(), MAX_TITLE_ROWS + 1))
-    splits = {separator: [cells(line, separator) for line in head] for separator in ",;\t|"}
+    splits = {separator: [record_at(i, separator)[0] for i in range(len(head))] for separator in ",;\t|"}
     separator = max(splits, key=lambda each: max(map(score, splits[each]), default=0))
     top = _find_header(splits[separator], score)
-    header = splits[separator][top]
+    header, first_line = record_at(top, separator)
     _check_size(max(data.count(b"\n"), data.count(b"\r")) - top - 1, len(header))
 
     def records() -> Iterator[tuple[int, list[str]]]:
-        body = itertools.islice(lines(), top + 1, None)
+        body = itertools.islice(lines(), first_line, None)
         number = top + 1
         try:
             for row in csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True):
@@ -221,10 +224,13 @@ def _load_workbook(data: bytes, score: Score, sheet: str | None) -> Table:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_size(0, 0, sum(member.file_size for member in archive.infolist()))
+            sheets = (name for name in archive.namelist() if "worksheets/" in name)
+            uncalculated = any(_FORMULA_WITHOUT_RESULT.search(archive.read(name)) for name in sheets)
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
-            # A formula gives the result that was saved with it.
             workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            rows = list(_sheet_rows(_choose_sheet(workbook, score, sheet)))
+            chosen = _choose_sheet(workbook, score, sheet)
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[chosen.title] if uncalculated else None
+            rows = list(_sheet_rows(chosen, formulas))
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
@@ -255,11 +261,15 @@ def _choose_sheet(workbook: Any, score: Score, name: str | None) -> Any:
     return sheets[best]
 
 
-def _sheet_rows(sheet: Any) -> Iterable[list[Any]]:
+def _sheet_rows(sheet: Any, formulas: Any = None) -> Iterable[list[Any]]:
+    """A formula gives the result that was saved with it or, rather than pass for a blank, its own text."""
     sheet.reset_dimensions()  # some programs write a wrong size
-    cells = 0
-    for number, row in enumerate(sheet.iter_rows()):
+    cells, written = 0, _sheet_rows(formulas) if formulas else itertools.repeat([])
+    for number, (row, texts) in enumerate(zip(sheet.iter_rows(), written, strict=False)):
         values = [_cell_value(cell) for cell in row]
+        for place, text in enumerate(texts):
+            if values[place] is None and row[place].data_type == "n":
+                values[place] = text
         while values and values[-1] is None:
             values.pop()
         cells += len(values)

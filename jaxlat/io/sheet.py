@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxlat.io import files
-from jaxlat.io.cells import Cells
-from jaxlat.io.columns import VAGUE_NAMES, Fields, ranked_names, split_side, split_unit, squeeze
+from jaxlat.io.cells import Cells, matches
+from jaxlat.io.columns import DIVIDENDS, VAGUE_NAMES, Fields, ranked_names, split_side, split_unit, squeeze
 from jaxlat.io.messages import InputError, counted, flag, log, quoted
 from jaxlat.io.outcomes import Outcomes
 from jaxlat.io.spelling import DAYS_A_YEAR, Form, Reading, date_readings, day_of_number, read_number, read_time
@@ -47,7 +47,8 @@ class Hints:
         """The hints among a reader's keywords, which are removed from `options`."""
         given = {field.name: options.pop(field.name, None) for field in dataclasses.fields(cls)}
         hints = cls(**{name: value for name, value in given.items() if value is not None})
-        scaled = {name: spec for name, spec in fields.items() if spec.form in _DIVISORS}
+        scaled = {name: spec for name, spec in {**fields, **DIVIDENDS}.items() if spec.form in _DIVISORS}
+        scaled |= {name: DIVIDENDS["time"] for name, spec in fields.items() if spec.form == "schedule"}
         checks = [("--decimal", hints.decimal, (".", ",")), ("--date-order", hints.date_order, ("dmy", "mdy", "ymd"))]
         for name, value, allowed in (
             *checks,
@@ -157,6 +158,11 @@ class Sheet:
         too_long = f"{field} has more than the limit of {MAX_SCHEDULE:,} times"
         self.outcomes.reject(counts > MAX_SCHEDULE, Status.INVALID_INPUT, too_long)
         return Schedule(times[forms != Form.BLANK], np.cumsum(counts) - counts, counts)
+
+    def may_have_dates(self) -> bool:
+        """Whether some time is other than a small number or a period."""
+        undated = r"(?i)^\W*\d{0,4}([.,]\d*)?(e-\d+| ?[dwmy]\w*)?$"
+        return not all(matches(cells.text, undated).all() for cells in self._all_cells("time", "schedule"))
 
     def require(self, field: str, remedy: str = "") -> None:
         if field not in self:
