@@ -22,7 +22,7 @@ class Side(NamedTuple):
 
     present: Array
     gap: Array
-    """How far the spot is from it, on the living side. 1 if it is absent or the spot is 0."""
+    """How far the spot is from it, positive on the living side. 1 if it is absent or the spot is 0."""
     growth: Array
     """How fast it moves toward the living side."""
 
@@ -48,11 +48,15 @@ def is_breached(contract: Any, model: Any) -> Numeric:
     return ((model.spot <= lower) & (lower > 0)) | (model.spot >= upper)
 
 
+def is_still(contract: Any, model: Any) -> Numeric:
+    """Where the spot's path is known, to rounding."""
+    return (model.vol**2 * contract.expiry <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
+
+
 def is_settled(contract: Any, model: Any) -> Numeric:
     """Where `SettledBarrier` applies."""
     lower, upper = _levels(contract)
-    still = (model.vol**2 * contract.expiry <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
-    return still | is_breached(contract, model) | ((lower == 0) & (upper == np.inf))
+    return is_still(contract, model) | is_breached(contract, model) | ((lower == 0) & (upper == np.inf))
 
 
 def _levels(contract: Any) -> tuple[Numeric, Numeric]:
@@ -156,6 +160,19 @@ class BarrierFormula(Solver):
             stacked = jax.tree.map(lambda *each: jnp.stack(each), *views)
             paid = jax.vmap(discounted_hit, (0, None))(stacked, model.rate * horizon).sum()
         return value + contract.rebate * larger(paid, 0)
+
+
+class UnroutedBarrierFormula(BarrierFormula):
+    """For a solver that calls the formulas directly, on options that are not settled."""
+
+    def price(self, contract: Any, model: Any) -> Array:
+        lower, upper = sides(contract, model)
+        value = BarrierFormula(False, self.rebates).price(contract, model)
+        if contract.lower is not None and contract.upper is not None:
+            value = jnp.where(
+                lower.present & upper.present, BarrierFormula(True, self.rebates).price(contract, model), value
+            )
+        return value
 
 
 def _rate_too_low(contract: Any, model: Any) -> Numeric:

@@ -1,3 +1,5 @@
-"""Placeholder."""
+"""Published methods for barrier options."""
 
-__all__: list[str] = []
+from jaxlat.solvers.barrier.rogers_stapleton import RogersStapleton
+
+__all__ = ["RogersStapleton"]
