@@ -1,7 +1,19 @@
+"""American options with cash dividends and curves, against QuantLib's finite differences."""
+
+import functools
+from collections.abc import Iterator
+
+import jax
 import numpy as np
+import QuantLib as ql
 
 import jaxlat as jl
+from benchmarks.harness import Result, Runner, Settings, race
+from jaxlat import solvers
 
+COUNT, CHECKED, PEER_COUNT = 2048, 256, 16
+PEER_GRID = (800, 800)
+"""QuantLib's time and space points. Its error on this sample still exceeds that of `Auto()`, as the suite shows."""
 KNOTS = np.array([0.25, 0.5, 1.0, 2.0, 3.0])
 
 
@@ -25,3 +37,79 @@ def sample(count: int, seed: int = 0) -> tuple[jl.Vanilla, jl.BlackScholes]:
         dividends=jl.Dividends(times=(first_day + 90 * np.arange(12)) / 360, cash=0.1 + 1.4 * cash),
     )
     return options, market
+
+
+def quantlib(options: jl.Vanilla, market: jl.BlackScholes, grid: tuple[int, int]) -> Runner:
+    """The options are built beforehand, so only the engine is timed."""
+    today, year = ql.Date(4, 1, 2027), ql.Actual360()
+    ql.Settings.instance().evaluationDate = today
+
+    def dates(times: np.ndarray) -> list[ql.Date]:
+        return [today + round(360 * time) for time in times]
+
+    def build(i: int) -> ql.VanillaOption:
+        spans, due = np.diff(KNOTS, prepend=0), market.dividends.times[i] <= options.expiry[i]
+        discounts = np.exp(-np.cumsum(market.rate.values[i] * spans))
+        vols = np.sqrt(np.cumsum(market.vol.values[i] ** 2 * spans) / KNOTS)
+        process = ql.BlackScholesProcess(
+            ql.QuoteHandle(ql.SimpleQuote(market.spot)),
+            ql.YieldTermStructureHandle(ql.DiscountCurve([today, *dates(KNOTS)], [1.0, *discounts], year)),
+            ql.BlackVolTermStructureHandle(ql.BlackVarianceCurve(today, dates(KNOTS), list(vols), year)),
+        )
+        dividends = ql.DividendVector(dates(market.dividends.times[i, due]), list(market.dividends.cash[i, due]))
+        payoff = ql.PlainVanillaPayoff(int(options.sign[i]), options.strike[i])
+        option = ql.VanillaOption(payoff, ql.AmericanExercise(today, *dates([options.expiry[i]])))
+        option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, dividends, *grid))
+        return option
+
+    return recalculating([build(i) for i in range(PEER_COUNT)])
+
+
+def recalculating(instruments: list[ql.Instrument]) -> Runner:
+    return Runner(lambda: np.array([each.recalculate() or each.NPV() for each in instruments]), len(instruments))
+
+
+def worst_percent(prices: np.ndarray, truth: np.ndarray) -> float:
+    """The 99th percentile of the absolute error, over the options that both cover."""
+    count = min(len(prices), len(truth))
+    return float(np.quantile(abs(np.asarray(prices[:count], float) - np.asarray(truth[:count])), 0.99))
+
+
+def narrow_precision(contract: jl.Vanilla, market: jl.BlackScholes, solver: solvers.Solver) -> Iterator[Result]:
+    """Price, delta and gamma in float32 against float64."""
+
+    def with_spot_greeks(dtype: type) -> list[np.ndarray]:
+        options, model = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (contract, market))
+        spot = np.full(options.shape, model.spot, dtype)
+        ones = np.ones_like(spot)
+
+        def with_delta(spot: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return jax.jvp(lambda x: jl.price(options, model.replace(spot=x), solver), (spot,), (ones,))
+
+        (price, delta), (_, gamma) = jax.jvp(with_delta, (spot,), (ones,))
+        return [np.asarray(x) for x in (price, delta, gamma)]
+
+    for name, *pair in zip(("price", "delta", "gamma"), *map(with_spot_greeks, (np.float32, np.float64)), strict=True):
+        yield Result(f"float32 against float64: {name}, 99th percentile", worst_percent(*pair))
+
+
+def run(settings: Settings) -> Iterator[Result]:
+    exact, checked = sample(COUNT), sample(CHECKED)
+    truth = jl.price(*checked, solvers.Lattice(12_000))
+    runners = {
+        "jaxlat": Runner(functools.partial(jl.price, *settings.cast(*exact)), COUNT),
+        "equal": quantlib(*exact, PEER_GRID),
+        "coarse": quantlib(*exact, (200, 200)),
+    }
+    ours, equal, coarse = race(runners, min(settings.rounds, 3)).values()
+    yield Result('Auto("standard"): error, 99th percentile', worst_percent(ours.output, truth), at_most=1e-3)
+    if settings.dtype == "float64":
+        high = jl.price(*checked, solvers.Auto("high"))
+        yield Result('Auto("high"): error, 99th percentile', worst_percent(high, truth), at_most=1e-4)
+    yield Result("Throughput", ours.per_second, "a second")
+    yield Result("First call", ours.first_call, "s")
+    yield Result("Against QuantLib at equal error (800 by 800)", ours.per_second / equal.per_second, "x", at_least=30)
+    yield Result("Against QuantLib at 200 by 200", ours.per_second / coarse.per_second, "x")
+    for name, timing in (("jaxlat", ours), ("QuantLib, 800 by 800", equal), ("QuantLib, 200 by 200", coarse)):
+        yield Result(f"{name}: error on QuantLib's options", worst_percent(timing.output, truth[:PEER_COUNT]))
+    yield from narrow_precision(checked[0].replace(kind="put"), checked[1], solvers.Auto())

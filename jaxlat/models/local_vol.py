@@ -9,7 +9,7 @@ from jax import Array
 from jaxlat.fields import NOT_NEGATIVE, POSITIVE, VOL, number
 from jaxlat.models.base import OneAsset
 from jaxlat.models.curve import falls
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics.arrays import Numeric, dot, namespace
 from jaxlat.record import align
 from jaxlat.status import Fault
 
@@ -30,7 +30,7 @@ class LocalVol(OneAsset):
         logs = jnp.log(self.levels)
         # A sum of ramps needs no search, and its transpose no scatter.
         ramps = jnp.clip((log_spots[None, :] - logs[:-1, None]) * (1 / jnp.diff(logs))[:, None], 0, 1)
-        return row[0] + jnp.sum(jnp.diff(row)[:, None] * ramps, axis=0)
+        return row[0] + dot(jnp.diff(row), ramps)
 
     def shift(self, name: str, amount: Numeric) -> Self:
         if name != "vol":

@@ -14,12 +14,12 @@ from jaxlat.models import Curve, LocalVol
 from jaxlat.numerics.arrays import Numeric, is_traced, larger
 from jaxlat.solvers.analytic.vanilla import escrow_faults
 from jaxlat.solvers.base import AMERICAN, Route, Solver, rounding_error
-from jaxlat.solvers.general.dates import Problem
 from jaxlat.solvers.general.induction import roll_back
-from jaxlat.solvers.general.layout import Grid, lay_out, node_count, to_spots
+from jaxlat.solvers.general.layout import lay_out, node_count
 from jaxlat.solvers.general.limit import KnownPath, has_known_path
-from jaxlat.solvers.general.timeline import Period, contract_dates, exercisable_today, is_hit_today, timeline
-from jaxlat.solvers.lattice.pasting import STENCIL, expansion, value_at
+from jaxlat.solvers.general.problem import Problem
+from jaxlat.solvers.general.reading import value_today
+from jaxlat.solvers.general.timeline import contract_dates, exercisable_today, is_hit_today, timeline
 from jaxlat.status import Fault
 
 MAX_STEPS = 100_000
@@ -72,19 +72,21 @@ class EventLattice(Solver):
     def _prices(self, contract: Any, model: Any, shares: tuple[float, ...]) -> Array:
         """The price at each of these shares of the steps, from one compiled lattice."""
         periods, most = timeline(contract, model), self._most_steps(contract, model)
-        risky = model.spot - periods.escrow[0] * jnp.exp(-periods.carry[0] * periods.length[0])
+        risky = model.spot - periods.escrow_at(0)[0]
         root = lax.stop_gradient(risky)
         nodes = jnp.zeros_like(root) + jnp.arange(node_count(contract, most), dtype=root.dtype)
         problem = Problem(contract, model, root, nodes, self.early and contract.american is not False)
         # Only the dates in the option's life count, so that padding a schedule leaves the price alone.
         dates = sum(((times > 0) & (times <= contract.expiry)).sum() for times in contract_dates(contract, model))
         steps = jnp.clip(jnp.asarray(dates, root.dtype) * (self.steps / _DATES_COVERED), self.steps, most)
+        # Longer blocks waste steps at the end of each period; shorter ones repeat their set-up more often.
+        size = min(math.ceil(math.sqrt(self.steps * 9 / 8)), math.ceil(most / len(periods.real)) + 1)
 
         def value(share: Array) -> Array:
             grids = lay_out(contract, model, periods, root, share * steps, len(nodes))
-            layers = roll_back(problem, periods, grids, most)
+            layers = roll_back(problem, periods, grids, most, size)
             period, grid = jax.tree.map(lambda x: x[0], (periods, grids))
-            return _read(problem, period, grid, layers, risky)
+            return value_today(problem, period, grid, layers, risky)
 
         # Under local vol the probabilities stray from 1/6, which leaves an error in 1 / steps to extrapolate away.
         ladder = np.outer((1, 1 / 4) if isinstance(model, LocalVol) else (1,), shares).astype(root.dtype)
@@ -118,56 +120,6 @@ def _can_wait(contract: Any, model: Any) -> Numeric:
     if is_traced(rate, income, contract.kind, contract.exercise):
         return False
     return contract.european | (contract.is_call & (rate.min(axis=-1) >= 0) & (income.max(axis=-1) <= 0))
-
-
-def _read(problem: Problem, period: Period, grid: Grid, layers: tuple[Array, ...], risky: Array) -> Array:
-    """The value at today's spot, whose `risky` part carries the derivatives."""
-    contract, model, root, nodes, _ = problem
-    logs = grid.origin + grid.spacing * nodes
-    escrow = period.escrow * jnp.exp(-period.carry * period.length)
-    gains = problem.gain(to_spots(root, logs) + escrow)
-    position = lax.stop_gradient(-grid.origin / grid.spacing)
-    nearby = jnp.arange(1 - STENCIL, STENCIL, dtype=np.int32)
-
-    def read(values: Array, exercisable: bool, bounded: bool) -> Array:
-        held = jnp.ones_like(nodes, bool)
-        if exercisable and problem.early:
-            # The partial step leaves exercised nodes a second-order hair off the payoff.
-            glide = (abs(grid.velocity) + abs(period.carry)) * period.length / grid.steps
-            slack = (16 * np.finfo(root.dtype).eps + glide**2 / 4) * (abs(values) + to_spots(root, logs) + escrow)
-            held = ~jnp.asarray(contract.american) | (values - gains > slack) | (abs(values) <= slack) & (gains <= 0)
-        if bounded:
-            held = jnp.where(nodes == grid.lowest, jnp.roll(held, -1), held)
-            held = jnp.where(nodes == grid.highest, jnp.roll(held, 1), held)
-            held &= (nodes >= grid.lowest) & (nodes <= grid.highest)
-        nearest = jnp.round(position)
-        other = nearest + jnp.sign(jnp.where(abs(position - nearest) > 1e-3, position - nearest, 0))
-        nearest, other = (jnp.clip(x, STENCIL, len(nodes) - STENCIL).astype(np.int32) for x in (nearest, other))
-        middle = jnp.where(held[nearest], nearest, other)
-        coefficients = expansion(
-            jnp.expm1(grid.spacing * nearby.astype(root.dtype)), values[middle + nearby], held[middle + nearby]
-        )
-        centre = to_spots(root, logs[middle])
-        value, slope = jax.jvp(
-            lambda x: value_at(coefficients, x / centre - 1, False), (risky,), (jnp.ones_like(risky),)
-        )
-        if not (exercisable and problem.early):
-            return value
-        # Past the exercise boundary the held side's parabola turns back up, away from the payoff.
-        gain, gain_slope = jax.jvp(problem.gain, (model.spot,), (jnp.ones_like(risky),))
-        turned = ~(held[nearest] & held[other]) & ((slope - gain_slope) * (centre - risky) < 0)
-        return jnp.where(contract.american & (~held[middle] | turned), gain, value)
-
-    if problem.knock is None:
-        return read(layers[0], exercisable=True, bounded=False)
-    hit = is_hit_today(contract, model.spot)
-    if problem.knock == "out":
-        return jnp.where(hit, contract.rebate, read(layers[0], exercisable=True, bounded=True))
-    vanilla, waiting = (
-        read(layers[0], exercisable=True, bounded=False),
-        read(layers[1], exercisable=False, bounded=True),
-    )
-    return jnp.where(hit, vanilla, waiting)
 
 
 def _settle(contract: Any, model: Any, values: Array) -> Array:

@@ -15,18 +15,17 @@ from jax import Array, lax
 
 from jaxlat.contracts import Barrier, Vanilla
 from jaxlat.models import LocalVol
-from jaxlat.solvers.general.timeline import Period, barriers, is_escrowed
+from jaxlat.solvers.general.timeline import Period, barriers, is_escrowed, running_sum
 
 FAR = 200.0
 """A log spot that no lattice reaches."""
-STEP_BUDGET = 5.0
-"""All periods together take at most this many times the nominal steps: 2.5 for the variance, 1 for the drift,
-1/2 as a minimum, and 1 for narrow corridors."""
 
 _SPARE_NODES = 7
 _EARLY_SHARE = 1 / 8
 """However early a date, the nodes before it are fine enough for this share of the steps to fit."""
 _CORRIDOR_CELLS = 8
+_CORRIDOR_STEPS = 512
+"""Steps that narrow corridors may add: after so many on `_CORRIDOR_CELLS` cells, 2 paths in a million are left."""
 _PEAK_VARIANCE = 2.4
 """Local variance may be this many times that which sets the step: the outer probabilities are then 0.4."""
 
@@ -58,6 +57,11 @@ def node_count(contract: Any, steps: int) -> int:
     return 8 * math.ceil((2 * _reach(contract) * math.sqrt(steps / 3) + _SPARE_NODES) / 8)
 
 
+def step_budget(steps: int) -> float:
+    """The most steps that all periods take together: for the variance, the drift, the minimum and corridors."""
+    return (2.5 + 1 + 1 / 4) * steps + max(steps, _CORRIDOR_STEPS)
+
+
 def to_spots(root: Array, logs: Array) -> Array:
     limit = math.log(np.finfo(logs.dtype).max) / 2
     return root * jnp.exp(jnp.clip(logs, -limit, limit))
@@ -79,8 +83,10 @@ def lay_out(contract: Any, model: Any, periods: Period, root: Array, steps: Arra
         # Derivatives must not drag the nodes across the kinks of a surface or the jumps of a user's payoff.
         vol, carry, span = lax.stop_gradient((vol, carry, span))
     finest = np.finfo(root.dtype).eps ** 0.5
-    deviation = jnp.sqrt(jnp.cumsum(vol**2 * span) + finest**2)
-    low, high = _range(model, periods, root, reach * deviation, carry * span, steps)
+    deviation = jnp.sqrt(running_sum(vol**2 * span) + finest**2)
+    # A user's payoff may grow as the square of the spot, which weights paths two variances higher.
+    half_range = deviation * (reach if isinstance(contract, Vanilla) else jnp.maximum(reach, reach / 2 + 2 * deviation))
+    low, high = _range(model, periods, root, half_range, carry * span, steps)
 
     cells = 2 * reach * jnp.sqrt(steps / 3)
     usual = jnp.minimum(2 * reach * deviation[-1], (high - low) / math.sqrt(_EARLY_SHARE)) / cells
@@ -97,7 +103,7 @@ def lay_out(contract: Any, model: Any, periods: Period, root: Array, steps: Arra
             high = jnp.where(upper.near, jnp.clip(upper.at(length), low, high), high)
 
     def steps_for(spacing: Array) -> Array:
-        needs = [3 * stepping_vol**2 / spacing**2, 2 * slip / spacing, steps / (2 * expiry) + 0 * spacing]
+        needs = [3 * stepping_vol**2 / spacing**2, 2 * slip / spacing, steps / (4 * expiry) + 0 * spacing]
         return lax.stop_gradient(jnp.stack(needs).max(axis=0) * length)
 
     spacing = jnp.stack([usual, (high - low) / cells, 2 * slip * expiry / steps, finest + 0 * usual]).max(axis=0)
@@ -115,21 +121,27 @@ def lay_out(contract: Any, model: Any, periods: Period, root: Array, steps: Arra
     if contract.knock == "out":
         across = jnp.clip(jnp.floor(jnp.sqrt(widths[0] * widths[1]) / spacing), _CORRIDOR_CELLS, nodes - _SPARE_NODES)
         first, last = (jnp.where(both, width / across, spacing) for width in widths)
-    else:  # the vanilla that it turns into needs the whole range, so the nodes may not close up
-        across = jnp.maximum(jnp.floor(jnp.minimum(*widths) / spacing), 1)
-        first, last = (jnp.where(both & (width > spacing), width / across, spacing) for width in widths)
+    else:  # the vanilla that it turns into needs the whole range and all its steps, which limits how close nodes get
+        width = jnp.minimum(*widths)
+        crowded = both & (width < _CORRIDOR_CELLS * spacing) & (width > (high - low) / cells)
+        allowance = jnp.sum(jnp.where(crowded, grid.steps, 0)) / steps
+        closest = jnp.maximum((high - low) / cells, spacing * lax.stop_gradient(jnp.sqrt(allowance / (1 + allowance))))
+        across = jnp.floor(jnp.maximum(width / spacing, jnp.clip(width / closest, 1, _CORRIDOR_CELLS)))
+        first, last = (jnp.where(both & (width > closest), each / across, spacing) for each in widths)
     anchor = jnp.where(lower.near, lower.start, upper.start)
     node = nodes // 2 + jnp.round((anchor + velocity * length - (low + high) / 2) / last)
     wanted = steps_for(jnp.sqrt(first * last))
-    extra = jnp.maximum(wanted - grid.steps, 0)
-    taken = jnp.where(extra > 0, jnp.minimum(grid.steps, wanted) + extra * jnp.minimum(1, steps / extra.sum()), wanted)
+    # The earliest periods are served first, since the later ones then hardly matter.
+    spare = jnp.maximum(steps, _CORRIDOR_STEPS)
+    extra = jnp.clip(wanted - grid.steps, 0, spare)
+    taken = jnp.minimum(wanted, grid.steps + jnp.clip(spare - (running_sum(extra) - extra), 0, extra))
     return Grid(
         origin=jnp.where(attached, anchor - node * first, origin),
         velocity=velocity - node * (widening := (last - first) / jnp.where(periods.real, length, 1)),
         spacing=first,
         widening=widening,
         steps=taken,
-        pace=jnp.where(extra > 0, taken / wanted, 1),
+        pace=jnp.where(periods.real, taken / wanted, 1),
         lowest=jnp.where(lower.near, node, -outside),
         highest=jnp.where(upper.near, node + jnp.where(both, across, 0), outside),
     )
@@ -144,7 +156,7 @@ def _reach(contract: Any) -> float:
 def _range(model: Any, periods: Period, root: Array, reach: Array, growth: Array, steps: Array) -> tuple[Array, Array]:
     """The lowest and highest log spots that matter at the end of each period."""
     shrink = lax.stop_gradient(jnp.log(periods.kept))
-    forward = jnp.cumsum(growth + shrink) - shrink
+    forward = running_sum(growth + shrink) - shrink
     low, high = forward - reach, forward + reach
     if model.dividends is None or model.dividends.cash is None or is_escrowed(model):
         return low, high
@@ -175,7 +187,7 @@ class _Track(NamedTuple):
 def _tracks(contract: Barrier, periods: Period, root: Array, low: Array, high: Array) -> tuple[_Track, _Track]:
     zeros, length = jnp.zeros_like(low), periods.length
     tracks = dict.fromkeys((1, -1), _Track(jnp.zeros_like(periods.real), zeros, zeros))
-    opening, midway = (periods.escrow * jnp.exp(-periods.carry * length * share) for share in (1, 0.5))
+    opening, midway = periods.escrow_at(0), periods.escrow_at(length / 2)
     for side, exists, level, growth in barriers(contract, periods.start):
         # An escrow bends the course slightly; take its slope half-way.
         halfway = level * jnp.exp(growth * length / 2)
@@ -196,10 +208,10 @@ def _typical_vols(model: LocalVol, periods: Period, reach: float) -> tuple[Array
     below = jnp.concatenate([jnp.full_like(logs[:1], -FAR), logs[:-1]])
     above = jnp.concatenate([logs[1:], jnp.full_like(logs[:1], FAR)])
     distances = jnp.maximum(jnp.maximum(below, -above), 0)[None]
-    drift = jnp.cumsum(abs(periods.carry) * periods.length - jnp.log(periods.kept) + periods.cash / model.spot)
+    drift = running_sum(abs(periods.carry) * periods.length - jnp.log(periods.kept) + periods.cash / model.spot)
 
     def deviation(vol: Array) -> Array:
-        return jnp.sqrt(jnp.cumsum(vol**2 * periods.length))
+        return jnp.sqrt(running_sum(vol**2 * periods.length))
 
     def peak(width: Array) -> Array:
         return jnp.max(jnp.where(distances <= (width + drift)[:, None], periods.vol, 0), axis=1)

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Polynomial
 
-from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.quadrature import cell_averages
 
 _SUPPORT = 2
@@ -94,14 +93,11 @@ def _tail_moment(power: int, distance: Array) -> Array:
     outer = outer(_SUPPORT) - outer
     inner = outer(1) + inner(1) - inner
     # About the knot, where the two pieces meet, the coefficients are small enough for float32.
-    near, far = (_horner(piece(Polynomial([1, 1])), distance - 1) for piece in (inner, outer))
-    return jnp.where(distance < 1, near, far)
-
-
-def _horner(polynomial: Polynomial, x: Array) -> Array:
-    total: Numeric = 0.0
-    for coefficient in polynomial.coef[::-1]:
-        total = total * x + float(coefficient)
+    pieces = [piece(Polynomial([1, 1])).coef.astype(distance.dtype) for piece in (inner, outer)]
+    offset, total = distance - 1, jnp.zeros_like(distance)
+    inside = offset < 0
+    for near, far in zip(pieces[0][::-1], pieces[1][::-1], strict=True):
+        total = total * offset + jnp.where(inside, near, far)
     return total
 
 

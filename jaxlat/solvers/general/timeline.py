@@ -11,6 +11,7 @@ from jaxlat.contracts.base import Bermudan
 from jaxlat.models import Curve, LocalVol
 from jaxlat.models.curve import stretch_at, value_at
 from jaxlat.numerics.arrays import Numeric
+from jaxlat.solvers.general.problem import has_corridor
 
 
 class Period(NamedTuple):
@@ -43,6 +44,10 @@ class Period(NamedTuple):
     def end(self) -> Array:
         return self.start + self.length
 
+    def escrow_at(self, time: Numeric) -> Array:
+        """The escrow at a `time` into the period."""
+        return self.escrow * jnp.exp(self.carry * (time - self.length))
+
     def ex_dividend(self, spot: Array) -> Array:
         left = self.kept * spot - self.cash
         return jnp.where(left < 0, 0, left)
@@ -64,14 +69,15 @@ def timeline(contract: Any, model: Any) -> Period:
     curves = [term for term in (model.rate, model.dividend_yield, getattr(model, "vol", 0)) if isinstance(term, Curve)]
     knots = [curve.times[:-1] for curve in curves + [model] * local]
     window = [edge[None] for edge in getattr(contract, "window", None) or ()]
-    dates = jnp.concatenate([*contract_dates(contract, model), *window, *knots, expiry[None]])
+    corridor = [_corridor_dates(*lax.stop_gradient((contract, model)))] if has_corridor(contract) else []
+    dates = jnp.concatenate([*contract_dates(contract, model), *window, *knots, *corridor, expiry[None]])
 
     rounding = 16 * np.finfo(expiry.dtype).eps * expiry  # dates that differ by less are one date
     dates = jnp.where((dates > 0) & (dates < expiry - rounding), dates, expiry)
     dates = dates[jnp.argsort(lax.stop_gradient(dates))]
     slots = jnp.arange(len(dates))
     real = (slots == 0) | (dates - jnp.roll(dates, 1) > rounding)
-    ends = dates[lax.cummax(jnp.where(real, slots, 0))]
+    ends = dates[jnp.max(jnp.where(real[None] & (slots[None] <= slots[:, None]), slots[None], 0), axis=1)]
     starts = jnp.where(slots == 0, 0, jnp.roll(ends, 1))
     lengths, middles = ends - starts, (starts + ends) / 2
 
@@ -94,8 +100,8 @@ def timeline(contract: Any, model: Any) -> Period:
         if dividends.cash is not None:
             cash = jnp.sum(jnp.where(paid, dividends.cash[None], 0), axis=1)
     if is_escrowed(model):
-        growth = jnp.exp(jnp.cumsum(carry * lengths + jnp.log(kept)))
-        escrow = lax.cumsum(cash / growth, reverse=True) * growth / kept
+        growth = jnp.exp(running_sum(carry * lengths + jnp.log(kept)))
+        escrow = running_sum((cash / growth)[::-1])[::-1] * growth / kept
 
     exercisable = expires = real & (ends == expiry)
     if isinstance(contract.exercise, Bermudan):
@@ -111,6 +117,11 @@ def timeline(contract: Any, model: Any) -> Period:
     return Period(
         real, starts, lengths, rate, carry, vol, guarded, escrow, ex_date, kept, cash, watched, exercisable, expires
     )
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum` for a short vector, which compiles to one kernel in place of four."""
+    return jnp.sum(jnp.where(np.tri(len(values), dtype=bool), values[None], 0), axis=1, dtype=values.dtype)
 
 
 def is_escrowed(model: Any) -> bool:
@@ -144,6 +155,24 @@ def is_hit_today(contract: Barrier, spot: Array) -> Array:
     today = jnp.zeros_like(spot)
     watched = _in_window(contract, today) & (contract.monitoring is None or (contract.monitoring == 0).any())
     return watched & is_beyond(contract, spot, today)
+
+
+def _corridor_dates(contract: Barrier, model: Any) -> Array:
+    """Dates that give a narrow or narrowing corridor periods of its own, with nodes fine enough for it.
+
+    Paths leave a corridor at a rate that goes as vol**2 / width**2. The dates are where the integral of that
+    reaches set values; by the last, hardly a path is left.
+    """
+    start = jnp.maximum(contract.window[0], 0) if contract.window else jnp.zeros_like(contract.expiry)
+    local = isinstance(model, LocalVol)
+    vol = model.along(model.vols[0], jnp.log(model.spot)[None]) if local else value_at(model.vol, start[None])
+    widening = contract.upper_growth - contract.lower_growth
+    width = jnp.log(contract.upper / contract.lower) + widening * start
+    integrals = jnp.asarray(2.5 / 2.0 ** np.arange(6), start.dtype)
+    waits = integrals * width**2 / (vol**2 - integrals * width * widening)
+    narrows = -3 * widening * contract.expiry > width
+    useful = narrows | ((contract.knock == "in") & (integrals > 2) & (waits < contract.expiry / 2))
+    return jnp.where(useful & (waits > 0), start + waits, 0)
 
 
 def _in_window(contract: Barrier, times: Array, rounding: Numeric = 0) -> Array:

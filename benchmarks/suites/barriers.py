@@ -1,0 +1,90 @@
+"""Barrier options on the lattice, against the closed forms and QuantLib's two lattices."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import QuantLib as ql
+
+import jaxlat as jl
+from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.suites.dividends import narrow_precision, recalculating, worst_percent
+from jaxlat import solvers
+
+COUNT, CHECKED, PEER_COUNT = 2048, 256, 16
+LATTICE = solvers.Lattice(accuracy="standard")
+PEERS = {
+    "finite differences": lambda process: ql.FdBlackScholesBarrierEngine(process, 400, 1600),
+    "binomial tree": lambda process: ql.BinomialBarrierEngine(process, "crr", 1600),
+}
+"""At these sizes both still err more than the lattice does, so the speed ratio is a lower bound."""
+
+
+def sample(count: int, seed: int = 0) -> tuple[jl.Barrier, jl.BlackScholes]:
+    """Down-and-out calls and puts, a fifth of them 0.1% from the barrier, and half with a rebate."""
+    kind, strike, expiry, close, gap, rebate, vol, rate, income = np.random.default_rng(seed).random((count, 9)).T
+    options = jl.Barrier(
+        kind=np.where(kind < 0.5, "call", "put"),
+        strike=80 + 40 * strike,
+        expiry=np.ceil(36 + 684 * expiry) / 360,
+        lower=np.where(close < 0.2, 99.9, 99 - 30 * gap),
+        rebate=np.where(rebate < 0.5, 0, 3.0),
+    )
+    return options, jl.BlackScholes(spot=100.0, vol=0.1 + 0.5 * vol, rate=0.1 * rate, dividend_yield=0.06 * income)
+
+
+def quantlib(options: jl.Barrier, market: jl.BlackScholes, engine: Callable[[Any], Any]) -> Runner:
+    today, year = ql.Date(4, 1, 2027), ql.Actual360()
+    ql.Settings.instance().evaluationDate = today
+
+    def build(i: int) -> ql.BarrierOption:
+        process = ql.BlackScholesMertonProcess(
+            ql.QuoteHandle(ql.SimpleQuote(market.spot)),
+            ql.YieldTermStructureHandle(ql.FlatForward(today, market.dividend_yield[i], year)),
+            ql.YieldTermStructureHandle(ql.FlatForward(today, market.rate[i], year)),
+            ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), market.vol[i], year)),
+        )
+        payoff = ql.PlainVanillaPayoff(int(options.sign[i]), options.strike[i])
+        exercise = ql.EuropeanExercise(today + round(360 * options.expiry[i]))
+        option = ql.BarrierOption(ql.Barrier.DownOut, options.lower[i], options.rebate[i], payoff, exercise)
+        option.setPricingEngine(engine(process))
+        return option
+
+    return recalculating([build(i) for i in range(PEER_COUNT)])
+
+
+def sensitivities(options: jl.Barrier, market: jl.BlackScholes, solver: solvers.Solver) -> dict[str, np.ndarray]:
+    greeks = jl.greeks(options, market, solver)
+    in_level = jax.grad(lambda lower: jl.price(options.replace(lower=lower), market, solver).sum())(options.lower)
+    return {"delta": greeks.delta, "gamma": greeks.gamma, "vega": greeks.vega, "derivative in the barrier": in_level}
+
+
+def run(settings: Settings) -> Iterator[Result]:
+    exact, (options, market) = sample(COUNT), sample(CHECKED)
+    truth = jl.price(*exact, solvers.Analytic())
+    runners = {"jaxlat": Runner(functools.partial(jl.price, *settings.cast(*exact), LATTICE), COUNT)}
+    runners |= {name: quantlib(*exact, engine) for name, engine in PEERS.items()}
+    peers = race(runners, min(settings.rounds, 3))
+    ours = peers.pop("jaxlat")
+    yield Result("Continuous monitoring: error, 99th percentile", worst_percent(ours.output, truth), at_most=2e-4)
+    yield Result("Throughput", ours.per_second, "a second")
+    yield Result("First call", ours.first_call, "s")
+    fastest = max(peer.per_second for peer in peers.values())
+    yield Result("Against the faster of QuantLib's lattices", ours.per_second / fastest, "x", at_least=20)
+    for name, peer in peers.items():
+        yield Result(f"QuantLib's {name}: error, 99th percentile", worst_percent(peer.output, truth))
+
+    monthly = np.arange(1, 25) / 12
+    for name, terms in (("American", {"exercise": "american"}), ("Monthly monitoring", {"monitoring": monthly})):
+        prices = jl.price(*settings.cast(options.replace(**terms), market), LATTICE)
+        converged = jl.price(options.replace(**terms), market, solvers.Lattice(8192))
+        yield Result(f"{name}: error, 99th percentile", worst_percent(prices, converged), at_most=1e-3)
+
+    closed = sensitivities(options, market, solvers.Analytic())
+    for name, value in sensitivities(*settings.cast(options, market), LATTICE).items():
+        # The absolute term is for options that are worth nothing, whose Greeks are 0.
+        close = abs(value - closed[name]) <= 0.005 * abs(closed[name]) + 1e-9
+        yield Result(f"Share within 0.5% of the closed form: {name}", float(close.mean()), at_least=0.95)
+    yield from narrow_precision(options, market, LATTICE)
