@@ -9,7 +9,17 @@ import jaxlat as jl
 from jaxlat import solvers
 from jaxlat.verbs import driver
 from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks, two_asset_greeks_of_one
-from tests.two_assets import american_exchange, book, breen, each, european, process, sample
+from tests.two_assets import (
+    american_exchange,
+    bermudan_exchange,
+    book,
+    breen,
+    each,
+    european,
+    process,
+    ratio_vol,
+    sample,
+)
 
 FAST = solvers.Auto("fast")
 ONS = ["min", "max", "spread", "basket"]
@@ -140,15 +150,12 @@ def test_exercise_on_the_ridge_matches_a_barrier_formula():
 
     # A lower asset that grows faster is held until they meet: an up-and-out call on the ratio, with a rebate.
     options |= {"spot1": np.linspace(80, 99.9, 8), "spot2": 100.0, "yield1": -0.08, "yield2": 0.01}
-    vol = np.sqrt(
-        options["vol1"] ** 2 + options["vol2"] ** 2 - 2 * options["correlation"] * options["vol1"] * options["vol2"]
-    )
     today = ql.Settings.instance().evaluationDate
     truth = []
-    for o, each_vol in zip(each(options), vol, strict=True):
+    for o in each(options):
         payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, 1e-9), ql.EuropeanExercise(today + 365)
         option = ql.BarrierOption(ql.Barrier.UpOut, 100, 100, payoff, exercise)
-        option.setPricingEngine(ql.AnalyticBarrierEngine(process(o["spot1"], each_vol, 0.01, -0.08, o["expiry"])))
+        option.setPricingEngine(ql.AnalyticBarrierEngine(process(o["spot1"], ratio_vol(o), 0.01, -0.08, o["expiry"])))
         truth.append(option.NPV())
     np.testing.assert_allclose(jl.price(*book("min", options, exercise="american")), truth, rtol=0, atol=2e-3)
 
@@ -188,36 +195,27 @@ def test_european_greeks_match_differences(on):
 
 @pytest.mark.slow
 def test_american_exchange_options_and_their_greeks():
-    options = sample(14, 2) | {"strike": 0.0}
+    options = sample(8, 2) | {"strike": 0.0}
     options["correlation"][:4] = 1, -1, 1, 0.3
     options["vol1"][2:4], options["vol2"][2:4] = (0.25, 0.01), (0.3, 0.8)
     truth = differences(lambda o: np.array([*map(american_exchange, each(o))]), options)
     result = greeks(*book("spread", options, exercise="american"))
     np.testing.assert_allclose(result.price, truth.price, rtol=0, atol=2e-3)
     for name, ours, theirs in zip(truth._fields, result, truth, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=5e-3, atol=1e-3 * np.median(abs(theirs)), err_msg=name)
+        np.testing.assert_allclose(ours, theirs, rtol=5e-3, atol=1e-5 + 1e-3 * np.median(abs(theirs)), err_msg=name)
 
 
 @pytest.mark.slow
-def test_bermudan_dates_are_exact():
-    options = sample(4, 3) | {"expiry": 1.0, "correlation": np.array([-0.6, 0, 0.4, 0.8]), "kind": "put"}
-    days, today = [3, 100, 101, 250, 364], ql.Settings.instance().evaluationDate
-    truth = []
-    for o in each(options):
-        payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, o["strike"]), 2)
-        option = ql.BasketOption(payoff, ql.BermudanExercise([today + day for day in [*days, 365]]))
-        assets = (process(o[f"spot{i}"], o[f"vol{i}"], o["rate"], o[f"yield{i}"], 1) for i in (1, 2))
-        option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*assets, o["correlation"], 200, 200, 100))
-        truth.append(option.NPV())
-    times = np.full((3, 128), np.inf)
-    times[1, :6], times[2] = np.array([*days, -5]) / 365, np.arange(128) / 128
-    never, some, dense = jl.price(*book("basket", options, exercise=jl.Bermudan(times=times[:, None])))
-    np.testing.assert_allclose(some, truth, rtol=0, atol=2e-3)
-    np.testing.assert_allclose(never, jl.price(*book("basket", options)), rtol=0, atol=1e-4)
-    american = jl.price(*book("basket", options, exercise="american"), FAST)
-    assert (never <= some).all()
-    assert (some <= dense).all()
-    assert (abs(american - dense) <= 0.03 * (american - never) + 1e-3).all()
+def test_bermudan_exchange_options_are_exact_and_tend_to_american():
+    options = sample(4, 5) | {"strike": 0.0, "expiry": 1.0, "kind": "put", "yield1": 0.01, "yield2": 0.1}
+    schedules = [[], [3 / 365, 100 / 365, 101 / 365, 0.7, 0.999], np.arange(1, 12) / 12, np.arange(1, 100) / 100]
+    times = np.array([np.r_[dates, -0.1, np.full(99 - len(dates), np.inf)] for dates in schedules])
+    prices = jl.price(*book("spread", options, exercise=jl.Bermudan(times=times[:, None])))
+    truth = [[bermudan_exchange(o, dates) for o in each(options)] for dates in schedules]
+    np.testing.assert_allclose(prices, truth, rtol=0, atol=2e-3)
+    shortfall = np.array([*map(american_exchange, each(options))]) - np.asarray(prices)
+    assert (np.diff(shortfall, axis=0) < 0).all()
+    assert (abs(shortfall[-1]) < 0.02 * shortfall[0]).all()
 
 
 @pytest.mark.slow

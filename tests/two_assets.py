@@ -4,6 +4,7 @@ import numpy as np
 import QuantLib as ql
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.signal import fftconvolve
 from scipy.special import ndtr
 
 import jaxlat as jl
@@ -106,3 +107,14 @@ def american_exchange(o):
     ratio = process(o["spot1"], ratio_vol(o), o["yield2"], o["yield1"], o["expiry"])
     option.setPricingEngine(ql.QdFpAmericanEngine(ratio, ql.QdFpAmericanEngine.highPrecisionScheme()))
     return option.NPV()
+
+
+def bermudan_exchange(o, dates):
+    """The same with a few dates, by convolving with the ratio's density from each to the next."""
+    vol, sign = ratio_vol(o), 1 if o["kind"] == "call" else -1
+    logs = np.linspace(-8, 8, 16001) * vol * np.sqrt(o["expiry"])
+    values = payoff = np.maximum(sign * (o["spot1"] * np.exp(logs) - o["spot2"]), 0)
+    for wait in np.diff([0, *dates, o["expiry"]])[::-1]:
+        density = np.exp(-((logs + (o["yield2"] - o["yield1"] - vol**2 / 2) * wait) ** 2) / (2 * vol**2 * wait))
+        values = np.exp(-o["yield2"] * wait) * fftconvolve(np.maximum(values, payoff), density / density.sum(), "same")
+    return values[len(logs) // 2]

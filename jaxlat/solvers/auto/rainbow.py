@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxlat.contracts import Bermudan
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.solvers.analytic.rainbow import EARLY, EUROPEAN
 from jaxlat.solvers.base import Route
@@ -9,12 +10,13 @@ from jaxlat.solvers.rainbow.plane import PlaneLattice, european_solver
 
 HANDLES = (EUROPEAN, EARLY)
 
-_STEPS = {"fast": 128, "standard": 512, "high": 1536}
+_STEPS = {"fast": (128, 256), "standard": (512, 768), "high": (1536, 2048)}
+"""For American exercise, and for Bermudan, whose kinks cost more."""
 
 
 def routes(accuracy: str, contract: Any, model: Any) -> list[Route]:
     certain, formula = european_solver(contract).routes(contract, model)
-    lattice = PlaneLattice(_STEPS[accuracy])
+    lattice = PlaneLattice(_STEPS[accuracy][isinstance(contract.exercise, Bermudan)])
     held = contract.european is True or contract.european | _never_exercised(contract, model)
     return [certain, Route(held, formula.solver), Route(True, lattice)]
 

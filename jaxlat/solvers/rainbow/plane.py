@@ -41,6 +41,7 @@ _WIDTH = 0.7
 """Of the kernel that smooths a kink, in nodes."""
 _SPLIT = 4
 """Rows of the payoff for each row of the lattice."""
+_KINK_STEPS = 12
 _OUT_OF_REACH = 1e30
 
 
@@ -216,14 +217,17 @@ class Sheet:
         contract, size = self.contract, len(values)
         shares = jnp.maximum(self.steps - jnp.arange(self.most + 1, dtype=values.dtype), last) / self.steps
         times, count = self.end * shares, (self.steps - last).astype(np.int32)
-        allowed = jnp.broadcast_to(contract.american, times.shape)
+        allowed, sharpness = jnp.broadcast_to(contract.american, times.shape), jnp.zeros_like(times)
         if bermudan := isinstance(contract.exercise, Bermudan):
-            dates = contract.exercise.times
+            dates = jnp.sort(contract.exercise.times)
             inside = (dates > 0) & (dates >= times[-1]) & (dates < times[0])
+            # If the next date is only a few steps on, the value meets the payoff in a curve rather than a kink.
+            wait = jnp.diff(jnp.minimum(dates, contract.expiry), append=contract.expiry[None]) * self.steps / self.end
+            kinked = jnp.where(inside, jnp.clip(wait / _KINK_STEPS - 0.5, 0, 1), 0)
             times = jnp.concatenate([jnp.where(inside, dates, -1), times])
             order = jnp.argsort(-times)
-            times, allowed = times[order], jnp.concatenate([inside, allowed])[order]
-            count += inside.sum(dtype=np.int32)
+            allowed, sharpness = (jnp.concatenate(pair)[order] for pair in ((inside, allowed), (kinked, sharpness)))
+            times, count = times[order], count + inside.sum(dtype=np.int32)
 
         def prepare(now: Array, later: Array, allowed: Array) -> tuple:
             underlying, income = self.row_terms(now, self.places(now)[0])
@@ -239,7 +243,9 @@ class Sheet:
             hold = sum(weights[i, j] * values[i : i + size, j : j + size] for i, j in np.ndindex(3, 3))
             exercise = self.gain(*exchange)
             if bermudan:
-                return hold + _smooth_ramp(exercise - hold)
+                return larger(exercise, hold) + lax.stop_gradient(sharpness)[number + 1] * _kink_correction(
+                    exercise - hold
+                )
             return paste(hold, exercise, self.gain(*flows), _OUTER)
 
         tables = jax.vmap(prepare)(times[1:], times[:-1], allowed[1:])
@@ -258,13 +264,12 @@ def _values(contract: Any, model: Any, most: int, count: int) -> Array:
         whole, fine = sheet(expiry, steps), opening(steps)
 
         def stage(values: Array, first: Array) -> tuple[Array, None]:
-            end, taken, last = (
-                jnp.where(first, *pair) for pair in ((expiry, switch), (steps, fine.steps), (steps / _OPENING, 0))
-            )
+            end, taken = jnp.where(first, expiry, switch), jnp.where(first, steps, fine.steps)
+            last = jnp.where(first, steps / _OPENING, 0)
             values = sheet(end, taken).roll_back(values, last)
             return jnp.where(first, whole.read(values, switch, *fine.places(switch)), values), None
 
-        return lax.scan(stage, whole.payoff(), np.array([True, False]))[0]
+        return lax.scan(stage, whole.payoff(), jnp.asarray([True, False]))[0]
 
     def root(steps: Array, values: Array) -> Array:
         return opening(steps).read(values, 0 * expiry, axes.offsets[:1], axes.offsets[1:])[0, 0]
@@ -278,10 +283,26 @@ def _smooth_ramp(gain: Array) -> Array:
 
     Sums over the nodes then come close to integrals wherever the kink falls between them.
     """
-    width = _WIDTH * jnp.sqrt(sum(slope**2 for slope in jnp.gradient(lax.stop_gradient(gain))))
+    width = _WIDTH * _slope(gain)
     near = abs(gain) < 7 * width
     x = jnp.where(near, gain, 0) / jnp.where(near, width, 1)
     return jnp.where(near, width * (x * cdf(x) + pdf(x) / 2), larger(gain, 0))
+
+
+def _kink_correction(gain: Array) -> Array:
+    """The same aim within one node of the kink, for a gain that is straight no further than that.
+
+    It adds the mean over a node's cell, and takes the same mass back so that it has no bias.
+    """
+    slope = _slope(gain)
+    near = abs(gain) < slope
+    x = abs(jnp.where(near, gain, 0)) / jnp.where(near, slope, 1)
+    return jnp.where(near, slope * (larger(0.5 - x, 0) ** 2 / 2 - (1 - x) / 24), 0)
+
+
+def _slope(gain: Array) -> Array:
+    """The steepest change from one node to the next."""
+    return jnp.sqrt(sum(change**2 for change in jnp.gradient(lax.stop_gradient(gain))))
 
 
 def _interpolate(values: Array, places: Array, ridge: Array | float) -> Array:
@@ -290,8 +311,8 @@ def _interpolate(values: Array, places: Array, ridge: Array | float) -> Array:
     first = jnp.where(places >= ridge, jnp.maximum(first, ridge), jnp.minimum(first, ridge - _STENCIL + 1))
     first = lax.stop_gradient(jnp.clip(first, 0, len(values) - _STENCIL))
     x = places - first
-    return sum(
-        math.prod((x - other) / (node - other) for other in range(_STENCIL) if other != node)[:, None]
-        * values[first.astype(np.int32) + node]
-        for node in range(_STENCIL)
-    )
+    total = jnp.zeros_like(values, shape=(len(places), values.shape[1]))
+    for node in range(_STENCIL):
+        weight = math.prod((x[:, None] - other) / (node - other) for other in range(_STENCIL) if other != node)
+        total += weight * values[first.astype(np.int32) + node]
+    return total
