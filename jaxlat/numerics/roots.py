@@ -23,13 +23,12 @@ def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Arr
     """
     guess, low, high, scale = lax.stop_gradient((guess, low, high, scale))
     eps = np.finfo(guess.dtype).eps
-    # Convergence is quadratic, so a step of sqrt(eps) leaves an error of eps.
     tolerance = eps**0.5 * scale + 4 * eps * (abs(low) + abs(high))
 
     def solve(function: Callable[[Array], Array], start: Array) -> Array:
         def unfinished(state: tuple[Array, ...]) -> Array:
-            count, _, _, _, step = state
-            return (step > tolerance) & (count < _MAX_ITERATIONS)
+            count, _, _, _, error = state
+            return (error > tolerance) & (count < _MAX_ITERATIONS)
 
         def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, x, low, high, _ = state
@@ -38,7 +37,9 @@ def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Arr
             newton = x - value / slope
             trusted = (low <= newton) & (newton <= high) & ((count < _PATIENCE) | (count % 2 == 1))
             better = jnp.where(trusted, newton, (low + high) / 2)
-            return count + 1, better, low, high, abs(better - x)
+            step = abs(better - x)
+            # Newton's method converges quadratically, so it needs no further step to confirm a small one.
+            return count + 1, better, low, high, jnp.where(trusted & (step < scale), step**2 / scale, step)
 
         state: tuple[Array, ...] = (jnp.zeros_like(start, np.int32), start, low, high, high - low)
         return lax.while_loop(unfinished, improve, state)[1]

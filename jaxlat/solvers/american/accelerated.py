@@ -1,6 +1,7 @@
 """The accelerated binomial model of Breen (1991)."""
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,12 +18,10 @@ from jaxlat.solvers.base import AMERICAN, Route, check_count, check_word
 from jaxlat.solvers.lattice.payoffs import Payoff, oriented, payoff_of
 from jaxlat.solvers.lattice.rollback import Tree
 from jaxlat.solvers.lattice.schemes import SCHEMES
-from jaxlat.solvers.lattice.trees import MAX_STEPS, Binomial, TreeSolver
+from jaxlat.solvers.lattice.trees import MAX_STEPS, REACH, Binomial, TreeSolver
 
-_REACH = 6.0
-"""Standard deviations kept either side of the mean, of each date's nodes and of each jump."""
-_TAPS = 96
-"""The most terms of a jump's sum that are written out; longer sums loop."""
+_TAPS = 8
+"""Terms of a jump's sum in each iteration of its loop."""
 _MAX_DIVIDEND = 0.99
 
 
@@ -77,15 +76,13 @@ class AcceleratedBinomial(TreeSolver):
         payoff = payoff_of(contract, model, model.spot)
         tree = oriented(self._plain.tree(contract, model), payoff)
         kept = 1 if model.dividends is None else model.dividends.retained(contract.expiry)
-        values = [_bermudan(tree, payoff, kept, self._dates(start, count)) for count in self._counts]
+        values = [_bermudan(tree, payoff, kept, self._jumps(start, count)) for count in self._counts]
         return payoff.unit * richardson(values, self._counts, range(1, self.points))
 
-    def _dates(self, start: Numeric, count: int) -> list["_Date"]:
-        steps = [start + (2 * i * (self.steps - start) + count) // (2 * count) for i in range(count + 1)]
-        longest = -(-self.steps // count)
-        if isinstance(start, int):
-            return [_Date(step, step, longest) for step in steps[1:]]
-        return [_Date(step, self.steps, longest if i else self.steps) for i, step in enumerate(steps)]
+    def _jumps(self, start: Numeric, count: int) -> list["_Jump"]:
+        dates = [start + (2 * i * (self.steps - start) + count) // (2 * count) for i in range(count + 1)]
+        jumps = [_Jump(end - begin, -(-self.steps // count)) for begin, end in itertools.pairwise(dates)]
+        return jumps if isinstance(start, int) else [_Jump(start, self.steps), *jumps]
 
     def _critical_dividends(self, contract: Any, model: Any) -> tuple[Array, Dividends, Array]:
         """Eq. 8's dividend over the critical one, the critical dividends, and the step of the last.
@@ -116,63 +113,54 @@ def has_dividends(contract: Any, model: Any) -> Numeric:
     )
 
 
-class _Date(NamedTuple):
-    """An exercise date, with the bounds on it that fix the shapes of arrays."""
+class _Jump(NamedTuple):
+    """From one exercise date to the next."""
 
-    step: Numeric
-    latest: int
-    longest_jump: int
-    """The most steps since the date before."""
-
-
-def _bermudan(tree: Tree, payoff: Payoff, kept: Numeric, dates: Sequence[_Date]) -> Array:
-    """The tree's value with exercise at `dates` only, the last of which is expiry (eq. 6)."""
-    dtype = tree.spacing.dtype
-    chance = tree.weights[1] / sum(tree.weights)
-
-    def likely(steps: Numeric, most: int) -> Array:
-        """The numbers of up moves that matter after `steps`."""
-        width = min(most + 1, math.ceil(_REACH * math.sqrt(most)) + 2)
-        first = jnp.clip(jnp.round(chance * steps - (width - 1) / 2), 0, jnp.maximum(steps + 1 - width, 0))
-        return first + jnp.arange(width, dtype=dtype)
-
-    def exercise(step: Numeric, ups: Array) -> Array:
-        levels = jnp.exp(jnp.minimum(step * tree.down + ups * tree.spacing, math.log(np.finfo(dtype).max) / 4))
-        return jnp.where(step > 0, larger(payoff.exercise(levels, kept), 0), 0)
-
-    ups = likely(dates[-1].step, dates[-1].latest)
-    values = exercise(dates[-1].step, ups)
-    for later, date in zip(reversed(dates), reversed([_Date(0, 0, 0), *dates[:-1]]), strict=True):
-        length, first = later.step - date.step, ups[0]
-        ups, moves = likely(date.step, date.latest), likely(length, later.longest_jump)
-        reached = (ups[0] + moves[0] - first).astype(np.int32) + jnp.arange(len(ups) + len(moves) - 1, dtype=np.int32)
-        weights = _binomial_terms(chance, length, moves) * sum(tree.weights) ** length
-        values = larger(exercise(date.step, ups), _sliding_sums(values.at[reached].get(mode="clip"), weights))
-    return values[0]
+    steps: Numeric
+    most: int
+    """A bound on `steps`, which fixes the shapes of arrays."""
 
 
-def _binomial_terms(chance: Array, steps: Numeric, ups: Array) -> Array:
-    """The chances of consecutive numbers of `ups`, from the ratio of each to the one before."""
-    nil = np.finfo(chance.dtype).eps ** 2
-    ratios = jnp.maximum(steps - ups + 1, nil) * (chance + nil) / (jnp.maximum(ups, 1) * (1 - chance + nil))
-    logs = jnp.where(ups <= steps, jnp.cumsum(jnp.log(ratios)), -jnp.inf)
+def _bermudan(tree: Tree, payoff: Payoff, kept: Numeric, jumps: Sequence[_Jump]) -> Array:
+    """The tree's value with exercise only at the end of each of `jumps` (eq. 6)."""
+    growth, dtype = sum(tree.weights), tree.spacing.dtype
+
+    def level(step: Numeric, ups: Array) -> Array:
+        return jnp.exp(jnp.minimum(step * tree.down + ups * tree.spacing, math.log(np.finfo(dtype).max) / 4))
+
+    def holding_values(step: Numeric, lowest: Numeric, width: int, jumps: Sequence[_Jump]) -> Array:
+        """The holding values of `width` nodes of `step`, from the one with `lowest` up moves; for 0, the root's."""
+        jump, *later = jumps
+        fewest, chances = _likely_ups(tree.weights[1] / growth, jump)
+        step, lowest, width = step + jump.steps, lowest + fewest, width + len(chances)
+        # Levels as products of coarse and fine ones, because exponentials would cost more than the sums.
+        coarse = level(step, lowest + jnp.arange(0, width, _TAPS, dtype=dtype))
+        exercise = payoff.exercise(jnp.outer(coarse, level(0, jnp.arange(_TAPS, dtype=dtype))).ravel(), kept)
+        hold = holding_values(step, lowest, width, later) if later else 0
+        values, weights = larger(jnp.where(step > 0, exercise, 0), hold), chances * growth**jump.steps
+        return _sliding_sums(values, weights) if len(values) > len(weights) else jnp.sum(values * weights)
+
+    return holding_values(0, 0, 0, jumps)
+
+
+def _likely_ups(chance: Array, jump: _Jump) -> tuple[Array, Array]:
+    """The fewest up moves that matter, and the chances of that number and the next ones, each from the one before."""
+    steps, width = jump.steps, _TAPS * math.ceil(min(jump.most + 1, REACH * math.sqrt(jump.most) + 1) / _TAPS)
+    fewest = jnp.clip(jnp.round(chance * steps - (width - 1) / 2), 0, jnp.maximum(steps + 1 - width, 0))
+    ups, nil = fewest + jnp.arange(width, dtype=chance.dtype), np.finfo(chance.dtype).eps ** 2
+    ratios = jnp.maximum(steps - ups + 1, 0) * (chance + nil) / (jnp.maximum(ups, 1) * (1 - chance + nil))
+    logs = jnp.cumsum(jnp.log(ratios))
     terms = jnp.exp(logs - logs.max())
-    return terms / terms.sum()
+    return fewest, terms / terms.sum()
 
 
 def _sliding_sums(values: Array, weights: Array) -> Array:
-    """The weighted sum of each run of len(weights) values."""
-    size = len(values) - len(weights) + 1
-    if size == 1:
-        return jnp.sum(values * weights, keepdims=True)
-    blocks = -(-len(weights) // _TAPS)
-    taps = -(-len(weights) // blocks)
-    values, weights = (jnp.pad(x, (0, blocks * taps - len(weights))) for x in (values, weights))
+    """The weighted sum of each run of len(weights) values, but the last."""
+    size = len(values) - len(weights)
 
-    def add_block(block: Array, total: Array) -> Array:
-        run, some = (
-            lax.dynamic_slice_in_dim(x, block * taps, n) for x, n in ((values, size + taps - 1), (weights, taps))
-        )
-        return functools.reduce(jnp.add, (some[k] * run[k : k + size] for k in range(taps)), total)
+    def add_terms(state: tuple[Array, Array], some: Array) -> tuple[tuple[Array, Array], None]:
+        total, values = state
+        total = functools.reduce(jnp.add, (some[k] * values[k : k + size] for k in range(_TAPS)), total)
+        return (total, jnp.roll(values, -_TAPS)), None
 
-    return lax.fori_loop(0, blocks, add_block, jnp.zeros_like(values[:size]))
+    return lax.scan(add_terms, (jnp.zeros_like(values[:size]), values), weights.reshape(-1, _TAPS))[0][0]

@@ -72,9 +72,10 @@ def search_range(call: ScaledCall, reach: Numeric = 8) -> tuple[Array, Array, Ar
     low, deviation = final_level(call), call.deviation
     perpetual = larger(jnp.log1p(1 / call.exponents()[0]) - low, np.finfo(low.dtype).eps * deviation)
     spread = jnp.minimum(perpetual, jnp.minimum(deviation * (reach + deviation), _MAX_SPREAD))
-    # The boundary leaves a level above the strike more slowly than it leaves the strike.
-    early = deviation * (0.64 + 1.2 * jnp.exp(-low / deviation))
-    return low - spread * jnp.expm1(-early / spread), low, low + spread
+    # Fitted to L*, in the form of the boundary's expansion near expiry.
+    gain = 2.6 * larger(call.income - call.interest, 0) / deviation + 3.3 * call.income
+    early = deviation * larger(jnp.sqrt(1.5 * jnp.log1p(1 / gain)) - 0.8 * low / deviation, 0.61)
+    return low + spread / jnp.sqrt(jnp.sqrt(1 + (spread / early) ** 4)), low, low + spread
 
 
 def critical_level(advantage: Callable[[Array], Array], call: ScaledCall, reach: Numeric = 8) -> Array:

@@ -12,7 +12,7 @@ from jaxlat.numerics.arrays import larger
 from jaxlat.solvers.american.base import Approximation, has_two_boundaries
 from jaxlat.solvers.american.caps import boundary_bound, boundary_bounds, lower_bound
 from jaxlat.solvers.american.integral import exercise_gains
-from jaxlat.solvers.analytic.capped import CappedCall, series_faults
+from jaxlat.solvers.analytic.capped import CappedCall, needs_series, series_faults
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import Route, rounding_error
 from jaxlat.solvers.symmetry import as_call
@@ -40,7 +40,9 @@ class CapBounds(Approximation):
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
         *exact, rest = super().routes(contract, model)
-        return [*exact, Route(has_two_boundaries(contract, model), TwoBoundaryBounds()), rest]
+        two = has_two_boundaries(contract, model)
+        series = Route(two & needs_series(contract, model), TwoBoundaryBounds(series=True))
+        return [*exact, series, Route(two, TwoBoundaryBounds()), rest]
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
         return iter(())
@@ -56,17 +58,29 @@ class CapBounds(Approximation):
         return lower_bound(call).value
 
     def _premium_bound(self, call: ScaledCall) -> tuple[Array, Array]:
-        times, weights, checks = _time_rule(call, lax.stop_gradient(boundary_bound(call)))
-        gains = exercise_gains(call, times, boundary_bounds(call, larger(1 - times, np.finfo(times.dtype).eps)))
+        """Eq. 13's integral over a region that contains the exercise region, and the doubt in its quadrature."""
+        times, weights, checks = _time_rule(call, boundary_bound(lax.stop_gradient(self._keener(call))))
+        levels = boundary_bounds(self._keener(call), larger(1 - times, np.finfo(times.dtype).eps))
+        gains = self._gains(call, times, levels)
         return jnp.sum(weights * gains), abs(jnp.sum(checks * gains))
+
+    def _keener(self, call: ScaledCall) -> ScaledCall:
+        """A call with one boundary, which is exercised wherever this one is."""
+        return call
+
+    def _gains(self, call: ScaledCall, times: Array, levels: Array) -> Array:
+        return exercise_gains(call, times, levels)
 
 
 class TwoBoundaryBounds(CapBounds):
     """Where rate < yield < 0 for the call, it is exercised only between the strike and strike * rate / yield.
 
-    The lower bound is the best of a few caps in that range and a few fixed dates. The upper bound takes the gain
-    from exercise over the whole range.
+    The lower bound is the best of a few caps in that range and a few fixed dates. For the upper bound, the call's
+    discounted payoff is that of one with the same carry and no yield, times a factor that grows with time. So it
+    is held wherever that one is.
     """
+
+    series: bool = False
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
         return series_faults(contract, model)
@@ -75,14 +89,15 @@ class TwoBoundaryBounds(CapBounds):
         shares = jnp.arange(1, _POLICIES + 1, dtype=call.moneyness.dtype) / _POLICIES
         nearest = larger(call.moneyness, 0)
         reach = jnp.clip(_top_level(call) - nearest, 0, 4 * call.deviation)
-        premium = jax.vmap(lambda cap: CappedCall(call, cap).premium(series=True))(nearest + reach * shares**2)
+        premium = jax.vmap(lambda cap: CappedCall(call, cap).premium(self.series))(nearest + reach * shares**2)
         return jnp.maximum(call.european() + premium.max(), call.shortened(shares).european().max())
 
-    def _premium_bound(self, call: ScaledCall) -> tuple[Array, Array]:
+    def _keener(self, call: ScaledCall) -> ScaledCall:
+        return call._replace(interest=call.interest - call.income, income=jnp.zeros_like(call.income))
+
+    def _gains(self, call: ScaledCall, times: Array, levels: Array) -> Array:
         top = _top_level(call)
-        times, weights, checks = _time_rule(call, top)
-        gains = exercise_gains(call, times, jnp.zeros_like(top)) - exercise_gains(call, times, top)
-        return jnp.sum(weights * gains), abs(jnp.sum(checks * gains))
+        return exercise_gains(call, times, jnp.minimum(levels, top)) - exercise_gains(call, times, top)
 
 
 def _top_level(call: ScaledCall) -> Array:

@@ -30,7 +30,7 @@ def lower_bound(call: ScaledCall) -> LowerBound:
     exercised = (call.moneyness >= high) | ((call.moneyness > low) & (_incentive_at_cap(call, call.moneyness) <= 0))
     # The best cap is a mean of the boundary over the times at which it may be reached, so it is below today's.
     nearest = larger(call.moneyness, low)
-    guess, furthest = (larger(guess, nearest) + nearest) / 2, jnp.where(exercised, nearest, high)
+    guess, furthest = nearest + 0.7 * (guess - nearest), jnp.where(exercised, nearest, high)
     scale = jnp.minimum(call.deviation, high - low)
     cap = root(lambda level: CappedCall(call, level).incentive(), guess, nearest, furthest, scale)
     european = larger(call.european(), 0)

@@ -103,7 +103,7 @@ class DiagonalBinomial(TreeSolver):
         return lax.while_loop(unfinished, advance, Diagonal(boundary, pays, pays, length))
 
     def footprint(self, contract: Any, model: Any) -> int:
-        return 16 + self.steps // 16  # the inner loop works on one node an option
+        return max(8, self.steps // 32)  # the inner loop works on one node an option
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
         limit, rest = super().routes(contract, model)

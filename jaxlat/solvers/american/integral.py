@@ -14,7 +14,7 @@ from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import check_count
 from jaxlat.solvers.symmetry import as_call
 
-_NEAR_POINTS, _FAR_POINTS, _PRICE_POINTS = 8, 3, 16
+_NEAR_POINTS, _FAR_POINTS, _PRICE_POINTS = 8, 2, 16
 """Gauss points in a period: the first and the later ones when solving for the boundary, and all for the price."""
 
 
@@ -55,7 +55,7 @@ class KimIntegral(Approximation):
         far_times, far_weights, far_shares = self._quadrature(1, self.steps, _FAR_POINTS, final.dtype)
 
         def step_back(state: tuple[Array, Array], life: Array) -> tuple[tuple[Array, Array], None]:
-            later, rise = state
+            later, last_guess = state
             far_levels, live_weights = _between(later[:-1], far_shares), jnp.where(far_times < life, far_weights, 0)
 
             def advantage(level: Array) -> Array:
@@ -66,12 +66,11 @@ class KimIntegral(Approximation):
                 return here.shortened(life).european(side=-1) - near - far
 
             guess, low, high = search_range(call.shortened(life))
-            guess = jnp.where(rise > 0, later[0] + rise / 2, guess)
             # A coarse boundary zigzags about the true one (Figure 16), so it may overshoot the true one's range.
-            level = root(advantage, guess, low, 2 * high - low, jnp.minimum(call.deviation, high - low))
-            return (jnp.concatenate([level[None], later[:-1]]), level - later[0]), None
+            level = root(advantage, later[0] + guess - last_guess, low, 2 * high - low, jnp.minimum(call.deviation, high - low))
+            return (jnp.concatenate([level[None], later[:-1]]), guess), None
 
-        start = jnp.broadcast_to(final, (self.steps + 1,)), jnp.zeros_like(final)
+        start = jnp.broadcast_to(final, (self.steps + 1,)), final
         lives = jnp.arange(1, self.steps + 1, dtype=final.dtype) / self.steps
         return lax.scan(step_back, start, lives)[0][0]
 
