@@ -16,12 +16,13 @@ def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Arr
     """Where `function` falls through 0 in [low, high], by Newton's method guarded by bisection.
 
     The function must be positive below the root and negative above it, like a slope at a maximum. If it keeps
-    one sign, the result is the end nearer the root. `scale` is the distance over which the function bends.
+    one sign, the result is the end nearer the root. `scale` is the distance over which the function bends;
+    it is taken to be at most 1.
 
     Derivatives of every order, in whatever `function` closes over, come from the implicit function theorem:
     the iterations are never differentiated.
     """
-    guess, low, high, scale = lax.stop_gradient((guess, low, high, scale))
+    guess, low, high, scale = lax.stop_gradient((guess, low, high, jnp.minimum(scale, 1)))
     eps = np.finfo(guess.dtype).eps
     tolerance = eps**0.5 * scale + 4 * eps * (abs(low) + abs(high))
 

@@ -13,11 +13,12 @@ from jaxlat.numerics.roots import root
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import AMERICAN, Route, Solver, error_against
+from jaxlat.solvers.boundary.solver import BoundaryIteration
 from jaxlat.solvers.deterministic import Deterministic, is_certain
-from jaxlat.solvers.lattice.smooth import SmoothLattice
 from jaxlat.solvers.symmetry import as_call
 from jaxlat.status import Fault, Status
 
+_REFERENCE = BoundaryIteration(nodes=12, points=12, iterations=12, price_points=64)
 _MAX_SPREAD = 40.0
 """No search goes further than this, in log spot, above the boundary at expiry."""
 
@@ -29,7 +30,7 @@ class Approximation(Solver):
     scales_with_time = True
 
     def error(self, contract: Any, model: Any, price: Array) -> Array:
-        return error_against(SmoothLattice(256), contract, model, price)
+        return error_against(_REFERENCE, contract, model, price)
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
         return [

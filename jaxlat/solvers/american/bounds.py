@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.passage import LOWEST_RATE
 from jaxlat.solvers.american.base import Approximation, has_two_boundaries
 from jaxlat.solvers.american.caps import boundary_bound, boundary_bounds, lower_bound
 from jaxlat.solvers.american.integral import exercise_gains
-from jaxlat.solvers.analytic.capped import CappedCall, needs_series, series_faults
+from jaxlat.solvers.analytic.capped import CappedCall
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import Route, rounding_error
 from jaxlat.solvers.symmetry import as_call
@@ -40,9 +41,7 @@ class CapBounds(Approximation):
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
         *exact, rest = super().routes(contract, model)
-        two = has_two_boundaries(contract, model)
-        series = Route(two & needs_series(contract, model), TwoBoundaryBounds(series=True))
-        return [*exact, series, Route(two, TwoBoundaryBounds()), rest]
+        return [*exact, Route(has_two_boundaries(contract, model), TwoBoundaryBounds()), rest]
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
         return iter(())
@@ -80,17 +79,18 @@ class TwoBoundaryBounds(CapBounds):
     is held wherever that one is.
     """
 
-    series: bool = False
-
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        return series_faults(contract, model)
-
     def _best_policy(self, call: ScaledCall) -> Array:
         shares = jnp.arange(1, _POLICIES + 1, dtype=call.moneyness.dtype) / _POLICIES
         nearest = larger(call.moneyness, 0)
         reach = jnp.clip(_top_level(call) - nearest, 0, 4 * call.deviation)
-        premium = jax.vmap(lambda cap: CappedCall(call, cap).premium(self.series))(nearest + reach * shares**2)
-        return jnp.maximum(call.european() + premium.max(), call.shortened(shares).european().max())
+
+        def premium(cap: Array) -> Array:
+            # Beyond the formula's range, discounting the payout more heavily leaves the bound true.
+            capped = CappedCall(call, cap)
+            return capped.premium(capped.touch(larger(call.income, LOWEST_RATE)))
+
+        with_cap = call.european() + jax.vmap(premium)(nearest + reach * shares**2).max()
+        return larger(with_cap, call.shortened(shares).european().max())
 
     def _keener(self, call: ScaledCall) -> ScaledCall:
         return call._replace(interest=call.interest - call.income, income=jnp.zeros_like(call.income))

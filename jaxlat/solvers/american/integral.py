@@ -67,7 +67,9 @@ class KimIntegral(Approximation):
 
             guess, low, high = search_range(call.shortened(life))
             # A coarse boundary zigzags about the true one (Figure 16), so it may overshoot the true one's range.
-            level = root(advantage, later[0] + guess - last_guess, low, 2 * high - low, jnp.minimum(call.deviation, high - low))
+            level = root(
+                advantage, later[0] + guess - last_guess, low, 2 * high - low, jnp.minimum(call.deviation, high - low)
+            )
             return (jnp.concatenate([level[None], later[:-1]]), guess), None
 
         start = jnp.broadcast_to(final, (self.steps + 1,)), final

@@ -35,7 +35,7 @@ class BaroneAdesiWhaley(Approximation):
         spread = jnp.log1p(1 / rise) + call.deviation * (8 + call.deviation) + abs(call.income - call.interest)
         critical = root(advantage, guess, jnp.zeros_like(final), final + spread, jnp.minimum(call.deviation, 1 / rise))
         held = call.moneyness < critical
-        premium = shortfalls(critical)[0] / (1 + rise) * jnp.exp(rise * jnp.where(held, call.moneyness - critical, 0))
+        premium = jnp.subtract(*shortfalls(critical)) * jnp.exp(rise * jnp.where(held, call.moneyness - critical, 0))
         return jnp.where(held, terms.spot * larger(call.european() + premium, 0), terms.spot - terms.strike)
 
 

@@ -6,20 +6,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxlat.numerics.arrays import Numeric, larger, namespace
+from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.normal import cdf
+from jaxlat.numerics.passage import LOWEST_RATE, Corridor, discounted_hit
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import european
 from jaxlat.solvers.base import Route, Solver, rounding_error
 from jaxlat.solvers.deterministic import is_certain
 from jaxlat.solvers.symmetry import as_call
 from jaxlat.status import Fault, Status
-
-_SERIES_TERMS = 48
-_SERIES_REACH = 10.0
-"""The series holds while rate * expiry or yield * expiry is above minus this."""
 
 
 class CappedCall:
@@ -33,11 +30,15 @@ class CappedCall:
         self._distance = (level - call.moneyness) / call.deviation
         self._payout = -jnp.expm1(-level)  # as a share of the cap
 
-    def premium(self, series: bool = False) -> Array:
-        """What the cap adds to the European call. `series` must be set where `needs_series` holds."""
-        touch = self._touch_series() if series else sum(self._touches())
+    def premium(self, touch: Array | None = None) -> Array:
+        """What the cap adds to the European call. Unless `touch` is given, the yield must not be negative."""
+        touch = jnp.add(*self._touches()) if touch is None else touch
         (asset_above, cash_above), (asset_back, cash_back) = self._call.digitals(self._level), self._returns()
         return self._payout * touch - (asset_above + asset_back) + (cash_above + cash_back)
+
+    def touch(self, income: Array) -> Array:
+        """The value of receiving the asset when it reaches the cap, if holding it earns `income` of either sign."""
+        return discounted_hit(Corridor(self._distance, -self._call.drifts[0]), income)
 
     def incentive(self) -> Array:
         """Proposition 2's slope in the cap, per unit of the chance of reaching it: 0 at the best cap."""
@@ -53,27 +54,10 @@ class CappedCall:
         return self._payout * ((1 + rise) * direct + (1 - fall) * mirrored) + unreached + self._return_slope()
 
     def _touches(self) -> tuple[Array, Array]:
-        """The two terms in the value of receiving the asset when it reaches the cap."""
+        """The two terms of `touch` in eq. 2, whose f can be imaginary if the yield is negative."""
         (rise, fall), gap = self._call.exponents(), self._level - self._call.moneyness
         speed = (rise + fall) * self._call.deviation / 2
         return _scaled_cdf(-rise * gap, speed - self._distance), _scaled_cdf(fall * gap, -speed - self._distance)
-
-    def _touch_series(self) -> Array:
-        """The sum of `_touches` as a power series in speed**2, which may be negative.
-
-        The coefficients are the moments of the time that a driftless path takes to reach the cap.
-        """
-        distance, drift = self._distance, self._call.drifts[0]
-        growth = -(drift**2 / 2 + self._call.income)
-
-        def add_term(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            n, total, term, edge = state
-            term = growth / n * (edge - distance**2 * term) / (2 * n - 1)
-            return n + 1, total + term, term, edge * growth / n
-
-        first = 2 * _scaled_cdf(drift * distance, -distance)
-        edge = math.sqrt(2 / math.pi) * distance * jnp.exp(distance * (drift - distance / 2))
-        return lax.fori_loop(0, _SERIES_TERMS, add_term, (jnp.ones_like(first), first, first, edge))[1]
 
     def _returns(self) -> tuple[Array, Array]:
         """The values of the asset and the strike, paid if the spot reaches the cap and ends in the money below it."""
@@ -101,28 +85,8 @@ def _scaled_cdf(log_scale: Array, x: Array) -> Array:
     return jnp.exp(jnp.where(far, log_scale - tail**2 / 2, log_scale)) * jnp.where(far, mills, cdf(x))
 
 
-def needs_series(contract: Any, model: Any) -> Numeric:
-    """Where eq. 5's f is imaginary or close to 0, which takes a rate and a yield that are both at most 0."""
-    variance = model.vol**2 * contract.expiry
-    return _speed_squared(contract, model) < 0.01 * namespace(variance).minimum(variance, 1)
-
-
-def series_faults(contract: Any, model: Any) -> Iterator[Fault]:
-    requirement = f"or the yield, times expiry, must be above {-_SERIES_REACH:g}"
-    too_far = _speed_squared(contract, model) < -2 * _SERIES_REACH
-    yield Fault("rate", model.rate, too_far, requirement, Status.UNSUPPORTED)
-
-
-def _speed_squared(contract: Any, model: Any) -> Numeric:
-    """f**2 * expiry / vol**2, which is the same for a put and its symmetric call."""
-    drift = (model.rate - model.dividend_yield) / model.vol - model.vol / 2
-    return (drift**2 + 2 * model.rate) * contract.expiry
-
-
 class CappedFormula(Solver):
     """Capped calls and puts under flat parameters."""
-
-    series: bool = False
 
     handles = ({"Capped"},)
     scales_with_time = True
@@ -133,7 +97,7 @@ class CappedFormula(Solver):
         call = ScaledCall.of(terms._replace(strike=terms.strike + nil))
         # A put's cap is as far below its spot as the symmetric call's is above.
         capped = CappedCall(call, call.moneyness + contract.sign * jnp.log(contract.cap / model.spot))
-        return terms.spot * larger(call.european() + capped.premium(self.series), 0)
+        return terms.spot * larger(call.european() + capped.premium(capped.touch(call.income)), 0)
 
     def error(self, contract: Any, model: Any, price: Array) -> Array:
         return rounding_error(contract, price + model.spot)
@@ -141,14 +105,14 @@ class CappedFormula(Solver):
     def routes(self, contract: Any, model: Any) -> list[Route]:
         uncapped = (contract.cap == 0) | (contract.cap == np.inf)
         worthless = contract.sign * (contract.cap - contract.strike) <= 0
-        return [
-            Route(is_certain(contract, model) | _crossed(contract, model) | worthless | uncapped, CappedLimit()),
-            Route(needs_series(contract, model), CappedFormula(series=True)),
-            Route(True, CappedFormula()),
-        ]
+        settled = is_certain(contract, model) | _crossed(contract, model) | worthless | uncapped
+        return [Route(settled, CappedLimit()), Route(True, self)]
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        return series_faults(contract, model) if self.series else iter(())
+        drift = (model.rate - model.dividend_yield) / model.vol - model.vol / 2
+        too_low = (model.rate + drift**2 / 2) * contract.expiry < LOWEST_RATE
+        requirement = f"times expiry must be at least {LOWEST_RATE:g} for a Capped option whose yield is negative too"
+        yield Fault("rate", model.rate, too_low, requirement, Status.UNSUPPORTED)
 
 
 class CappedLimit(Solver):
