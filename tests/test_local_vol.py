@@ -39,7 +39,7 @@ def test_a_skewed_surface_matches_a_pde():
 def test_a_flat_surface_is_black_scholes(vol):
     market = books.market([{"vol": vol, "dividends": DIVIDENDS}] * len(ROWS))
     flat = jl.price(OPTIONS, surface(np.full_like(SKEW, vol)), books.LATTICE)
-    assert_allclose(flat, jl.price(OPTIONS, market, books.LATTICE), atol=3e-4, rtol=0)
+    assert_allclose(flat, jl.price(OPTIONS, market, books.LATTICE), atol=5e-5, rtol=0)
 
 
 def test_shifting_the_vol_moves_the_whole_surface():

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import QuantLib as ql
+from matplotlib.figure import Figure
 
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, race
-from benchmarks.suites.dividends import narrow_precision, recalculating, worst_percent
+from benchmarks.suites.dividends import narrow_precision, recalculating, with_spot_greeks, worst_percent
 from jaxlat import solvers
 
 COUNT, CHECKED, PEER_COUNT = 2048, 256, 16
@@ -61,6 +63,24 @@ def sensitivities(options: jl.Barrier, market: jl.BlackScholes, solver: solvers.
     return {"delta": greeks.delta, "gamma": greeks.gamma, "vega": greeks.vega, "derivative in the barrier": in_level}
 
 
+def plot_greeks(path: Path) -> None:
+    """Delta and gamma against the spot, where a saw-tooth would show."""
+    spots = np.linspace(80, 129.99, 500)
+    call = jl.Barrier(kind="call", strike=100.0, expiry=0.5, upper=130.0)
+    market = jl.BlackScholes(spot=spots, vol=0.25, rate=0.05, dividend_yield=0.03)
+    _, *closed = with_spot_greeks(call, market, solvers.Analytic())
+    styles = np.array(["european", "american"])[:, None]
+    _, *lattice = with_spot_greeks(call.replace(exercise=styles), market, LATTICE)
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    for axes, name, truth, values in zip(figure.subplots(2, 2).T, ("Delta", "Gamma"), closed, lattice, strict=True):
+        axes[0].plot(spots, truth, color="0.8", linewidth=5, label="closed form")
+        for axis, style, value in zip(axes, ("European", "American"), values, strict=True):
+            axis.plot(spots, value, linewidth=1.2, label="lattice")
+            axis.set(title=f"{name}, {style}", xlabel="Spot")
+        axes[0].legend(frameon=False)
+    figure.savefig(path, dpi=90)
+
+
 def run(settings: Settings) -> Iterator[Result]:
     exact, (options, market) = sample(COUNT), sample(CHECKED)
     truth = jl.price(*exact, solvers.Analytic())
@@ -88,3 +108,4 @@ def run(settings: Settings) -> Iterator[Result]:
         close = abs(value - closed[name]) <= 0.005 * abs(closed[name]) + 1e-9
         yield Result(f"Share within 0.5% of the closed form: {name}", float(close.mean()), at_least=0.95)
     yield from narrow_precision(options, market, LATTICE)
+    plot_greeks(settings.output / "barrier_greeks.png")

@@ -75,21 +75,21 @@ def worst_percent(prices: np.ndarray, truth: np.ndarray) -> float:
     return float(np.quantile(abs(np.asarray(prices[:count], float) - np.asarray(truth[:count])), 0.99))
 
 
-def narrow_precision(contract: jl.Vanilla, market: jl.BlackScholes, solver: solvers.Solver) -> Iterator[Result]:
-    """Price, delta and gamma in float32 against float64."""
+def with_spot_greeks(options: jl.Vanilla, market: jl.BlackScholes, solver: solvers.Solver) -> list[np.ndarray]:
+    """Price, delta and gamma, which compile faster than all the Greeks."""
+    spot = np.broadcast_to(market.spot, np.broadcast_shapes(options.shape, market.shape))
+    ones = np.ones_like(spot)
 
-    def with_spot_greeks(dtype: type) -> list[np.ndarray]:
-        options, model = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (contract, market))
-        spot = np.full(options.shape, model.spot, dtype)
-        ones = np.ones_like(spot)
+    def with_delta(spot: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(lambda x: jl.price(options, market.replace(spot=x), solver), (spot,), (ones,))
 
-        def with_delta(spot: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return jax.jvp(lambda x: jl.price(options, model.replace(spot=x), solver), (spot,), (ones,))
+    (price, delta), (_, gamma) = jax.jvp(with_delta, (spot,), (ones,))
+    return [np.asarray(x) for x in (price, delta, gamma)]
 
-        (price, delta), (_, gamma) = jax.jvp(with_delta, (spot,), (ones,))
-        return [np.asarray(x) for x in (price, delta, gamma)]
 
-    for name, *pair in zip(("price", "delta", "gamma"), *map(with_spot_greeks, (np.float32, np.float64)), strict=True):
+def narrow_precision(options: jl.Vanilla, market: jl.BlackScholes, solver: solvers.Solver) -> Iterator[Result]:
+    results = [with_spot_greeks(*Settings(dtype).cast(options, market), solver) for dtype in ("float32", "float64")]
+    for name, *pair in zip(("price", "delta", "gamma"), *results, strict=True):
         yield Result(f"float32 against float64: {name}, 99th percentile", worst_percent(*pair))
 
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlat.fields import NOT_NEGATIVE, POSITIVE, VOL, number
 from jaxlat.models.base import OneAsset
 from jaxlat.models.curve import falls
-from jaxlat.numerics.arrays import Numeric, dot, namespace
+from jaxlat.numerics.arrays import Numeric, larger, namespace
 from jaxlat.record import align
 from jaxlat.status import Fault
 
@@ -28,9 +29,10 @@ class LocalVol(OneAsset):
     def along(self, row: Array, log_spots: Array) -> Array:
         """One option's vols at a vector of log spots, given a `row` of its vols at `levels`."""
         logs = jnp.log(self.levels)
-        # A sum of ramps needs no search, and its transpose no scatter.
-        ramps = jnp.clip((log_spots[None, :] - logs[:-1, None]) * (1 / jnp.diff(logs))[:, None], 0, 1)
-        return row[0] + dot(jnp.diff(row), ramps)
+        slopes = jnp.concatenate([jnp.diff(row) / jnp.diff(logs), jnp.zeros_like(row[:1])])
+        below = jnp.sum(logs[1:, None] <= log_spots[None], axis=0, dtype=np.int32)
+        level, vol, slope = (x.at[below].get(mode="promise_in_bounds") for x in (logs, row, slopes))
+        return vol + slope * larger(log_spots - level, 0)
 
     def shift(self, name: str, amount: Numeric) -> Self:
         if name != "vol":

@@ -25,6 +25,8 @@ from jaxlat.status import Fault
 MAX_STEPS = 100_000
 _DATES_COVERED = 32
 """With more dates than this, the steps grow in proportion."""
+_SLIGHT_SKEW = 0.002
+"""A spread of vols across levels below which extrapolation would add more noise than it removes."""
 
 _MARKET = {"curves", "cash dividends", "escrowed dividends", "proportional dividends", "LocalVol"}
 _EXERCISE = {AMERICAN, "Bermudan exercise"}
@@ -88,11 +90,14 @@ class EventLattice(Solver):
             period, grid = jax.tree.map(lambda x: x[0], (periods, grids))
             return value_today(problem, period, grid, layers, risky)
 
-        # Under local vol the probabilities stray from 1/6, which leaves an error in 1 / steps to extrapolate away.
         ladder = np.outer((1, 1 / 4) if isinstance(model, LocalVol) else (1,), shares).astype(root.dtype)
         values = value(ladder[0, 0])[None] if ladder.size == 1 else lax.map(value, ladder.ravel())
-        fine, coarse = values[: len(shares)], values[-len(shares) :]
-        return _settle(contract, model, fine + (fine - coarse) / 3)
+        if isinstance(model, LocalVol):
+            # A skew takes the probabilities away from 1/6, which leaves an error in 1 / steps to extrapolate away.
+            fine, coarse = values.reshape(ladder.shape)
+            skew = jnp.var(model.vols, axis=1).mean()
+            values = fine + skew / (skew + _SLIGHT_SKEW**2) * (fine - coarse) / 3
+        return _settle(contract, model, values)
 
 
 class UnroutedLattice(EventLattice):
