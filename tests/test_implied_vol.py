@@ -48,6 +48,23 @@ def test_a_named_tree_is_inverted_as_it_stands():
     assert_round_trip(PUT.replace(strike=strikes), MARKET.replace(vol=np.linspace(0.2, 0.6, 200)), solvers.Binomial(25))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dividend_model", ["spot", "escrowed"])
+def test_round_trip_with_cash_dividends(dividend_model):
+    contract, model = sample(500, 2)
+    dividends = jl.Dividends(times=[0.02, 0.27, 0.52, 0.77], cash=0.8, model=dividend_model)
+    assert_round_trip(contract, model.replace(dividends=dividends))
+
+
+def test_lookbacks_and_geometric_asians():
+    vanilla, model = sample(100, 3, "european")
+    assert_round_trip(jl.Lookback(kind=vanilla.kind, expiry=vanilla.expiry), model)
+    asians = jl.Asian(kind=["put", "call"], strike=100.0, expiry=1.0, average="geometric")
+    result = jl.implied_vol(asians, MARKET, jl.price(asians, MARKET.replace(vol=0.3)))
+    assert names(result) == ["OK", "NOT_MONOTONE"]
+    np.testing.assert_allclose(result.vol[0], 0.3, atol=1e-8)
+
+
 def test_agrees_with_quantlib():
     today = ql.Date(1, 1, 2025)
     ql.Settings.instance().evaluationDate = today
@@ -105,13 +122,15 @@ def test_the_lower_bound_is_the_best_time_to_exercise_not_the_payoff():
     assert names(result) == ["BELOW_LOWER_BOUND", "OK"]
 
 
-def test_a_vol_too_low_for_the_tree_is_reported():
-    call, tree = PUT.replace(kind="call", strike=104.0), solvers.Binomial(25)
-    # The tree is valid from a vol of 0.04 / 5, and the search for the first starts below that.
-    quotes = [jl.price(call, MARKET.replace(vol=0.0081), tree), jl.price(call, MARKET.replace(vol=0.0), tree)]
-    result = jl.implied_vol(call, MARKET, quotes, tree)
-    assert names(result) == ["OK", "NOT_IDENTIFIABLE"]
-    np.testing.assert_allclose(result.vol[0], 0.0081, atol=1e-8)
+def test_the_search_recovers_from_vols_too_low_for_the_tree():
+    tree = solvers.Binomial(25)  # valid from a vol of (rate - yield) * sqrt(dt) = 0.008
+    puts, vols = PUT.replace(strike=np.linspace(103.8, 105, 8)[:, None], exercise="european"), np.array([0.0085, 0.01])
+    assert_round_trip(puts, MARKET.replace(vol=vols), tree)
+
+
+def test_a_quote_that_needs_a_vol_the_tree_cannot_take_says_so():
+    tree, call = solvers.Trinomial(4), PUT.replace(kind="call", exercise="european")  # valid up to a vol of about 3.3
+    assert names(jl.implied_vol(call, MARKET, [20.0, 98.9, 150.0], tree)) == ["OK", "INVALID_PROBABILITY", "ABOVE_UPPER_BOUND"]
 
 
 def test_the_models_own_vol_is_not_used():
@@ -125,6 +144,8 @@ def test_the_models_own_vol_is_not_used():
 def test_contracts_whose_price_can_fall_with_vol_say_so():
     digital = jl.Custom(payoff=lambda spot, _: 1.0 * (spot > 100), expiry=1.0)
     assert names(jl.implied_vol(digital, MARKET, [0.5, np.nan])) == ["NOT_MONOTONE", "MISSING"]
+    knock_out = jl.Barrier(kind="call", strike=100.0, expiry=1.0, upper=130.0)
+    assert names(jl.implied_vol(knock_out, MARKET, 2.0)) == ["NOT_MONOTONE"]
 
 
 def test_wrong_structure_raises():

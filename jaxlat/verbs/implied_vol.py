@@ -7,7 +7,6 @@ an option depends on its vol. Each round prices only the options that are still 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -135,34 +134,33 @@ class _Quotes:
     def _search_eagerly(self) -> tuple[np.ndarray, np.ndarray]:
         """Finished options leave the batch, so the few that take many rounds cost the others nothing."""
         quotes = self._with(dict(enumerate(map(np.asarray, self.leaves))))
-        search = _unstarted(quotes.leaves[-1])
-        vol, status, rows = search.vol.copy(), search.status.copy(), np.arange(search.vol.size)
+        table = _unstarted(quotes.leaves[-1])
+        vol, status, rows = *table.T[:2].copy(), np.arange(len(table))
         for count in range(_MAX_ROUNDS):
-            still_open = np.flatnonzero(search.status == OPEN)
+            still_open = np.flatnonzero(status[rows] == OPEN)
             if not still_open.size:
                 break
             if still_open.size < rows.size:
-                rows, quotes = rows[still_open], quotes._take(still_open)
-                search = Search(*(field[still_open] for field in search))
-            search = quotes._update(_advance if count else _begin, search, *quotes._price(search.vol))
-            vol[rows], status[rows] = search.vol, search.status
+                rows, quotes, table = rows[still_open], quotes._take(still_open), table[still_open]
+            table = quotes._update(_advance if count else _begin, table, *quotes._price(vol[rows]))
+            vol[rows], status[rows], *_ = table.T
         return vol, status
 
     def _search_staged(self) -> tuple[Array, Array]:
-        def one_round(state: tuple[Array, Search]) -> tuple[Array, Search]:
-            count, search = state
+        def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            count, table = state
+            search = Search(*table.T)
             is_open = search.status == OPEN
             priced = self._price(jnp.where(is_open, search.vol, jnp.nan))  # a missing vol is not priced
             begin, advance = (functools.partial(self._update, rule) for rule in (_begin, _advance))
-            updated = lax.cond(count == 0, begin, advance, search, *priced)
-            return count + 1, jax.tree.map(functools.partial(jnp.where, is_open), updated, search)
+            return count + 1, jnp.where(is_open[:, None], lax.cond(count == 0, begin, advance, table, *priced), table)
 
-        def unfinished(state: tuple[Array, Search]) -> Array:
-            return (state[0] < _MAX_ROUNDS) & jnp.any(state[1].status == OPEN)
+        def unfinished(state: tuple[Array, Array]) -> Array:
+            return (state[0] < _MAX_ROUNDS) & jnp.any(Search(*state[1].T).status == OPEN)
 
         # Inside `shard_map` the carry must vary over the devices from the start.
         status = self.leaves[-1] + sum(jnp.zeros_like(leaf, shape=()) for leaf in self.leaves)
-        _, search = lax.while_loop(unfinished, one_round, (jnp.int32(0), _unstarted(status)))
+        search = Search(*lax.while_loop(unfinished, one_round, (jnp.int32(0), _unstarted(status)))[1].T)
         return search.vol, search.status
 
     def _price(self, vol: Numeric) -> tuple[Numeric, Numeric]:
@@ -170,12 +168,11 @@ class _Quotes:
         (prices,), status = driver.run(price_one, driver.plan(contract, model.with_fields(vol=vol), self.solver))
         return prices, status.astype(prices.dtype)
 
-    def _update(self, rule: Callable[..., Search], search: Search, price: Numeric, status: Numeric) -> Search:
+    def _update(self, rule: driver.PerOption, table: Numeric, price: Numeric, status: Numeric) -> Numeric:
         *terms, quote, _ = self.leaves
-        leaves, structure = jax.tree.flatten((*self.structure.unflatten(terms), quote, price, status, search))
-        axes = self.axes[:-2] + (0,) * (len(leaves) - len(terms))
-        route = namespace(search).where(search.status == OPEN, np.int32(0), np.int32(-1))
-        return Search(*map_options([Kernel(rule, Analytic(), structure)], route, leaves, axes))
+        leaves, structure = jax.tree.flatten((*self.structure.unflatten(terms), quote, price, status, table))
+        route = namespace(table).where(Search(*table.T).status == OPEN, np.int32(0), np.int32(-1))
+        return map_options([Kernel(rule, Analytic(), structure)], route, leaves, (*self.axes[:-2], 0, 0, 0, 1))[0]
 
     def _with(self, leaves: dict[int, Any]) -> Self:
         return dataclasses.replace(self, leaves=[leaves.get(i, leaf) for i, leaf in enumerate(self.leaves)])
@@ -184,18 +181,22 @@ class _Quotes:
         return self._with({i: leaf[rows] for i, leaf in enumerate(self.leaves) if leaf.ndim > self.axes[i]})
 
 
-def _unstarted(status: Numeric) -> Search:
-    """A search about to price vol 0."""
-    zero = namespace(status).zeros_like(status)
+def _unstarted(status: Numeric) -> Numeric:
+    """Searches about to price vol 0, as a table with a `Search` in each row: one array is cheaper to pass around."""
+    xp = namespace(status)
+    zero = xp.zeros_like(status)
     blank = Search(*[zero + np.nan] * len(Search._fields))
-    return blank._replace(
+    search = blank._replace(
         vol=zero, status=status, low=zero, low_status=zero, high=zero + MAX_VOL, high_status=zero + OPEN
     )
+    return xp.stack(search, axis=1)
 
 
-def _begin(_: Solver, *option: Any) -> Search:
-    return vol_search.begin(*option)
+def _begin(_: Solver, *option: Any) -> list[Array]:
+    *inputs, row = option
+    return [jnp.stack(vol_search.begin(*inputs, search=Search(*row)))]  # type: ignore[misc]
 
 
-def _advance(_: Solver, *option: Any) -> Search:
-    return vol_search.advance(*option)
+def _advance(_: Solver, *option: Any) -> list[Array]:
+    *inputs, row = option
+    return [jnp.stack(vol_search.advance(*inputs, search=Search(*row)))]  # type: ignore[misc]

@@ -20,6 +20,9 @@ from jaxlat.status import Status
 OPEN = -1
 """In place of a status: the search goes on, or this end of the bracket has not been priced."""
 
+_COMPARABLE_SHARE = 0.8
+"""Other options can be worth more than any European one. Beyond this share of its ceiling, a cruder measure serves."""
+
 
 class Search(NamedTuple):
     """The state of the search. Statuses are held as floats, like everything that passes through a kernel."""
@@ -62,19 +65,23 @@ def begin(contract: Any, model: Any, quote: Array, floor: Array, status: Array, 
 def advance(contract: Any, model: Any, quote: Array, price: Array, status: Array, search: Search) -> Search:
     """Take in the solver's price and status at `search.vol`; then finish, or choose the next vol."""
     vol, miss, time_value = search.vol, abs(price - quote), quote - search.floor
-    resolution, tolerance = _resolution(contract, model), max(2e-9, 32 * float(jnp.finfo(vol.dtype).eps))
+    resolution, tolerance = _resolution(contract, model), max(1e-9, 32 * float(jnp.finfo(vol.dtype).eps))
     search = _narrow(search, price < quote, status, contract.expiry)
 
     price_vol = _rough_vol(contract, model, quote, search.floor, price)
-    gap = _straighten(price_vol, search.floor_vol) - _straighten(search.quote_vol, search.floor_vol)
+    level, target = (_straighten(rough_vol, search.floor_vol) for rough_vol in (price_vol, search.quote_vol))
+    gap = level - target
     informative = (price > search.floor + resolution) & jnp.isfinite(gap)
-    proposal, uncertainty = _interpolate(search, gap, vol * search.quote_vol / price_vol)
+    # With one point, take the rough vol to be proportional to the vol. That step covers only half the way to
+    # the foot of a parabola, so it is stretched for a quote near the floor.
+    first_step = vol * (search.quote_vol / price_vol - 1) * jnp.maximum(2 * level / (level + target), 1)
+    proposal, uncertainty = _interpolate(search, gap, vol + first_step)
     step = abs(proposal - vol)
     # As in Brent's method, steps must keep shrinking, or bisection takes over.
     shrinks = ~(step > 0.5 * abs(search.last - search.older))
     trusted = informative & shrinks & (search.low <= proposal) & (proposal <= search.high)
 
-    settled = trusted & (uncertainty <= tolerance) & (step <= 500 * tolerance)
+    settled = trusted & (uncertainty <= tolerance) & (step <= 250 * tolerance)
     found = (settled | (miss <= _rounding(contract, model))) & (miss <= 1e-3 * time_value)
     at_limit, closed = vol >= MAX_VOL, search.high - search.low <= tolerance
     beyond_any_vol = jnp.isinf(search.quote_vol)
@@ -120,14 +127,14 @@ def _bisect(search: Search) -> Array:
     return jnp.where(search.high_status == OPEN, jnp.minimum(2 * search.low, MAX_VOL), middle)
 
 
-def _interpolate(search: Search, gap: Array, first_step: Array) -> tuple[Array, Array]:
+def _interpolate(search: Search, gap: Array, first: Array) -> tuple[Array, Array]:
     """The vol at which the gap vanishes, by inverse interpolation, and the size of the last term."""
     slope = (search.vol - search.last) / (gap - search.last_gap)
     older_slope = (search.last - search.older) / (search.last_gap - search.older_gap)
     linear = -gap * slope
     quadratic = gap * search.last_gap * (slope - older_slope) / (gap - search.older_gap)
     curved = abs(quadratic) < abs(linear)
-    proposal = jnp.where(jnp.isnan(search.last), first_step, search.vol + linear + jnp.where(curved, quadratic, 0))
+    proposal = jnp.where(jnp.isnan(search.last), first, search.vol + linear + jnp.where(curved, quadratic, 0))
     return proposal, abs(jnp.where(curved, quadratic, linear))
 
 
@@ -139,17 +146,19 @@ def _straighten(rough_vol: Array, floor_vol: Array) -> Array:
 def _rough_vol(contract: Any, model: Any, quote: Array, floor: Array, price: Array) -> Array:
     """A rising function of `price` that is close to its implied vol. It is infinite beyond a vanilla's ceiling."""
     root_time = jnp.sqrt(contract.expiry)
+    if isinstance(contract, Vanilla):
+        asset, cash = prepaid_forward(model, contract.expiry), contract.strike * discount(model.rate, contract.expiry)
+        base = contract.intrinsic(asset, cash)
+        ceiling = jnp.where(contract.is_call, jnp.maximum(model.spot, asset), jnp.maximum(contract.strike, cash))
+        reach = jnp.where(contract.european, 1, jnp.full_like(base, _COMPARABLE_SHARE))
+    else:  # only its time value is like a vanilla's
+        asset, cash, base = model.spot, _strike(contract, model), floor
+        ceiling, reach = jnp.full_like(base, jnp.inf), jnp.full_like(base, _COMPARABLE_SHARE)
+    room = jnp.minimum(asset, cash)
+    european = _black_deviation(abs(jnp.log(asset / cash)), (price - base) / room) / root_time
+    european = jnp.where(price - base > _resolution(contract, model) / 2, european, 0)
     crude = jnp.sqrt((price - floor) / (_size(contract, model) / 2 * root_time))
-    if not isinstance(contract, Vanilla):
-        return crude
-    asset, cash = prepaid_forward(model, contract.expiry), contract.strike * discount(model.rate, contract.expiry)
-    forward_value, room = contract.intrinsic(asset, cash), jnp.minimum(asset, cash)
-    share = (price - forward_value) / room
-    european = _black_deviation(abs(jnp.log(asset / cash)), share) / root_time
-    european = jnp.where(price - forward_value > _resolution(contract, model) / 2, european, 0)
-    # Early exercise can take a quote near or past the most that a European option is worth.
-    comparable = (room > 0) & (quote - forward_value < jnp.where(contract.european, room, 0.8 * room))
-    ceiling = jnp.where(contract.is_call, jnp.maximum(model.spot, asset), jnp.maximum(contract.strike, cash))
+    comparable = (room > 0) & (quote - base < reach * room)
     return jnp.where(price > ceiling, jnp.inf, jnp.where(comparable, european, crude))
 
 
@@ -184,9 +193,13 @@ def discount(rate: Any, time: Array) -> Array:
     return jnp.exp(-integral(rate, time))
 
 
-def _size(contract: Any, model: Any) -> Array:
+def _strike(contract: Any, model: Any) -> Array:
     strike = getattr(contract, "strike", None)
-    return model.spot + (model.spot if strike is None else strike)
+    return model.spot if strike is None else strike
+
+
+def _size(contract: Any, model: Any) -> Array:
+    return model.spot + _strike(contract, model)
 
 
 def _rounding(contract: Any, model: Any) -> Array:

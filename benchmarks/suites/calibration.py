@@ -1,0 +1,113 @@
+"""Implied vols against pricing and against QuantLib, and the cost of a calibration loss's gradient."""
+
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import QuantLib as ql
+
+import jaxlat as jl
+from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.workloads import broadie_detemple
+
+DIVIDENDS = jl.Dividends(times=[0.1, 0.35, 0.6, 0.85], cash=0.8)
+
+
+def run(settings: Settings) -> Iterator[Result]:
+    calls, market = broadie_detemple(50_000)
+    book = calls.replace(kind=np.resize(["call", "put"], calls.shape), expiry=np.round(calls.expiry * 365) / 365)
+    yield from _implied_vols("American", book, market, settings, against_quantlib=True)
+    few, few_markets = jax.tree.map(lambda x: x[:300], (book, market))
+    with_cash = few_markets.replace(dividend_yield=0 * few_markets.vol, dividends=DIVIDENDS)
+    yield from _implied_vols("American with cash dividends", few, with_cash, settings)
+    yield from _float32_accuracy(*jax.tree.map(lambda x: x[:5000], (book, market)))
+    yield from _gradients(settings)
+
+
+def _implied_vols(
+    name: str, contract: jl.Vanilla, model: jl.BlackScholes, settings: Settings, against_quantlib: bool = False
+) -> Iterator[Result]:
+    contract, model = settings.cast(contract, model)
+    (count,), prices = contract.shape, np.asarray(jl.price(contract, model))
+    sensitive = _vega(contract, model) > 0.01
+    runners = {
+        "implied": Runner(lambda: jl.implied_vol(contract, model, prices).vol, count),
+        "price": Runner(lambda: jl.price(contract, model), count),
+    }
+    if against_quantlib:
+        runners["quantlib"] = _quantlib(contract, model, prices, np.flatnonzero(_vega(contract, model) > 5)[:20])
+    timings = race(runners, settings.rounds)
+    ours = timings["implied"]
+    yield Result(f"{name}: implied vols", ours.per_second, "a second")
+    yield Result(f"{name}: first call, after pricing", ours.first_call, "s")
+    yield Result(f"{name}: cost against pricing", timings["price"].per_second / ours.per_second, "x", at_most=5)
+    error = np.abs(np.asarray(ours.output) - model.vol)[sensitive].max()
+    yield Result(f"{name}: worst round trip where vega > 0.01", error, at_most=1e-8)
+    if against_quantlib:
+        ratio = ours.per_second / timings["quantlib"].per_second
+        yield Result(f"{name}: speed against QuantLib's impliedVolatility", ratio, "x", at_least=150)
+
+
+def _vega(contract: jl.Vanilla, model: jl.BlackScholes) -> np.ndarray:
+    contract, model = jax.tree.map(np.float64, (contract, model))
+    return np.asarray(jl.price(contract, model) - jl.price(contract, model.replace(vol=model.vol - 1e-6))) / 1e-6
+
+
+def _quantlib(contract: jl.Vanilla, model: jl.BlackScholes, prices: np.ndarray, rows: np.ndarray) -> Runner:
+    """At its default accuracy of 1e-4 and with its objects built beforehand, both of which favour it."""
+    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.3, days))
+    problems = []
+    for i in rows:
+        terms = (model.dividend_yield[i], model.rate[i])
+        curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, float(x), days)) for x in terms]
+        process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(float(model.spot[i]))), *curves, vol)
+        side = ql.Option.Call if contract.is_call[i] else ql.Option.Put
+        exercise = ql.AmericanExercise(today, today + round(365 * float(contract.expiry[i])))
+        option = ql.VanillaOption(ql.PlainVanillaPayoff(side, float(contract.strike[i])), exercise)
+        problems.append((option, float(prices[i]), process))
+    return Runner(lambda: [option.impliedVolatility(*terms) for option, *terms in problems], len(problems))
+
+
+def _float32_accuracy(contract: jl.Vanilla, model: jl.BlackScholes) -> Iterator[Result]:
+    narrow = jax.tree.map(np.float32, (contract, model, jl.price(contract, model)))
+    errors = np.abs(np.asarray(jl.implied_vol(*narrow).vol) - model.vol)[_vega(contract, model) > 1]
+    yield Result("float32 vol from float64 prices, where vega > 1: median error", np.median(errors))
+    yield Result("float32 vol from float64 prices, where vega > 1: worst error", errors.max())
+
+
+def _surface_loss(count: int, dtype: str = "float64") -> tuple:
+    """A loss over `count` American quotes as a function of a 20 by 25 local-vol grid, and a point for it."""
+    strikes, expiries = np.linspace(70, 130, count // 4, dtype=dtype), np.array([[0.25], [0.5], [0.75], [1]], dtype)
+    puts = jl.Vanilla(kind="put", strike=strikes, expiry=expiries, exercise="american")
+    times, levels = np.linspace(0.05, 1, 20, dtype=dtype), np.geomspace(50, 200, 25, dtype=dtype)
+
+    def loss(vols: jax.Array) -> jax.Array:
+        model = jl.LocalVol(spot=100.0, rate=0.04, times=times, levels=levels, vols=vols)
+        return jnp.sum((jl.price(puts, model) - 5) ** 2)
+
+    return loss, np.full((20, 25), 0.25, dtype)
+
+
+def _gradients(settings: Settings) -> Iterator[Result]:
+    strikes = np.linspace(70, 130, 10_000, dtype=settings.dtype)
+    puts = jl.Vanilla(kind="put", strike=strikes, expiry=1.0, exercise="american")
+    moneyness = np.log(strikes / 100)
+
+    def smile_loss(params: jax.Array) -> jax.Array:
+        level, skew, curvature, rate, borrow = params
+        vol = level + skew * moneyness + curvature * moneyness**2
+        return jnp.sum((jl.price(puts, jl.BlackScholes(spot=100.0, vol=vol, rate=rate, dividend_yield=borrow)) - 5) ** 2)
+
+    for name, (loss, point) in {
+        "5 parameters (smile, rate and borrow)": (smile_loss, np.array([0.25, -0.1, 0.2, 0.04, 0.01], settings.dtype)),
+        "500 parameters (local vol)": _surface_loss(64, settings.dtype),
+    }.items():
+        programs = {"loss": jax.jit(loss), "gradient": jax.jit(jax.value_and_grad(loss)).lower(point).compile()}
+        timings = race({key: Runner(lambda f=f, x=point: f(x)) for key, f in programs.items()}, settings.rounds)
+        ratio = timings["loss"].per_second / timings["gradient"].per_second
+        yield Result(f"Gradient against loss, {name}", ratio, "x", at_most=6)
+        memory = programs["gradient"].memory_analysis().temp_size_in_bytes
+        yield Result(f"Gradient's working memory, {name}", memory / 1e6, "MB")
