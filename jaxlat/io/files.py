@@ -166,7 +166,7 @@ def _gather(records: Iterator[tuple[int, list[str]]], header: list[str], separat
     overlong: list[int] = []
     by_length = collections.defaultdict(list)
     batches = []
-    while batch := list(itertools.islice(records, 200_000 // width)):
+    while batch := list(itertools.islice(records, 256)):  # few enough to stay in cache and not wake the collector
         for number, row in batch:
             numbers.append(number)
             if len(row) != width:

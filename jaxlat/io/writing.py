@@ -80,7 +80,7 @@ def _escaped(column: pd.Series, separator: str) -> Any:
     text = as_text(column)
     if column.dtype.kind in "iuf":
         return text
-    if (formula := matches(text, r"^\s*[=+@-]|^[\t\r]")).any():
+    if (formula := matches(text, r"^(?:\s*[=+@-]|[\t\r])")).any():
         formula &= ~matches(text, r"^[+-]?[$€£]?[\d.,]*([eE][+-]?\d+)?%?$")
         text = pc.if_else(formula, pc.utf8_replace_slice(text, 0, 0, "'"), text)
     # Other separators are quoted too: a spreadsheet may split on them, and find a formula after one.
