@@ -29,7 +29,7 @@ class Asian(Option):
     start: Numeric = number(FINITE, dated=True, default=0.0)
     accrued_average: Numeric = number(AMOUNT, default=None)
 
-    def counted(self) -> Numeric:
+    def _counted(self) -> Numeric:
         """Which fixings enter the average: those up to expiry, even if rounding has put one just after it."""
         fixings, expiry = align(self.fixings, self.expiry[..., None])
         return fixings <= expiry * (1 + 4 * float(np.finfo(expiry.dtype).eps))
@@ -45,7 +45,7 @@ class Asian(Option):
             yield Fault(name, times, times > self.expiry, "must not be after expiry")
         else:
             name, times, axes = "fixings", self.fixings, 1
-            none = ~self.counted().any(axis=-1)
+            none = ~self._counted().any(axis=-1)
             yield Fault(name, times.min(axis=-1), none, "must include a time at or before expiry")
             yield Fault(name, times, times == -np.inf, "must not be -inf (pad a schedule with inf)", axes=1)
             yield Fault("start", self.start, self.start != 0, "must be 0 when fixings list the averaging times")

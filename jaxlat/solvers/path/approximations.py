@@ -98,10 +98,10 @@ class Curran(Approximation):
 def _samples(contract: Any, line: Timeline, total: Array) -> Samples:
     """The timeline's weights over `total`, at points a share `at` of the way through each step."""
     spread, fixing = line.spread / total, line.fixing / total
-    nodes, shares = gauss_legendre(_QUADRATURE) if contract.fixings is None else (np.zeros(0), np.zeros(0))
+    nodes, weights = gauss_legendre(_QUADRATURE) if contract.fixings is None else (np.zeros(0), np.zeros(0))
     at, shares, is_end = (
         jnp.asarray(np.append(inside, end), total.dtype)[None]
-        for inside, end in ((nodes, 1), (shares, 0), (0 * nodes, 1))
+        for inside, end in ((nodes, 1), (weights, 0), (0 * nodes, 1))
     )
 
     def reached(amounts: Array, part: Array) -> Array:

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxlat.contracts import Lookback
 from jaxlat.contracts.asian import ARITHMETIC, FLOATING, GEOMETRIC
 from jaxlat.models.curve import Curve
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric, larger, namespace
+from jaxlat.record import align
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.path.state import EXERCISES, PathSolver, exercisable_today, gain, opening
 from jaxlat.solvers.path.timeline import MARKETS, Timeline, step_count, timeline
@@ -74,10 +75,19 @@ def _states(contract: Any, model: Any, line: Timeline) -> tuple[Array, Array]:
     return average(total - fixing, earlier), average(total, weight)
 
 
+def total_variance(contract: Any, model: Any) -> Numeric:
+    """The variance of the log spot at expiry, for a whole batch."""
+    if not isinstance(model.vol, Curve):
+        return model.vol**2 * contract.expiry
+    times, vols, expiry = align(model.vol.times, model.vol.values, contract.expiry[..., None])
+    xp = namespace(times, vols, expiry)
+    ends = xp.where(np.arange(times.shape[-1]) == times.shape[-1] - 1, expiry, xp.minimum(times, expiry))
+    return (vols**2 * xp.diff(ends, axis=-1, prepend=xp.zeros_like(ends[..., :1]))).sum(axis=-1)
+
+
 def is_certain(contract: Any, model: Any) -> Numeric:
     """Where the spot cannot leave its forward, to rounding."""
-    vol = model.vol.values.max(axis=-1) if isinstance(model.vol, Curve) else model.vol
-    return (vol**2 * contract.expiry <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
+    return (total_variance(contract, model) <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
 
 
 class UncertainPathSolver(PathSolver):

@@ -20,19 +20,21 @@ from jaxlat.contracts import Lookback
 from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.solvers.base import rounding_error
-from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver
+from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver, total_variance
 from jaxlat.solvers.path.kinks import positive_part
 from jaxlat.solvers.path.state import exercisable_today, gain, log_move, opening, share_of
 from jaxlat.solvers.path.stencil import interpolate, stencil, take, total
 from jaxlat.solvers.path.timeline import Timeline, timeline
-from jaxlat.status import Fault
+from jaxlat.status import Fault, Status
 
 _REACH = 5.0
 """Standard deviations from the middle of an axis to each end."""
-_SKEW = 1.5
-"""Each end lies this many variances further still, for the skew that a high vol brings."""
+MAX_DEVIATION = 3.0
+"""Of the log spot at expiry. Beyond it the nodes are too far apart to interpolate."""
 _LEAST_LEAD = 0.25
-"""The axis of leads starts with this share of the spot's deviation at expiry, to have room for the Greeks."""
+"""The axis of leads widens by this share of the deviation still to come, to have room for the Greeks."""
+_EASE = 0.05
+"""Steps grow to full length over about this share of them, to resolve an exercise boundary near today's state."""
 _BRANCHES = 5
 """Gauss-Hermite points a step. Three would recombine into a tree, whose saw-tooth spoils the extrapolation."""
 _POINTS = 4
@@ -81,7 +83,7 @@ class PathLattice(UncertainPathSolver):
     forward_limit = 24
 
     def price(self, contract: Any, model: Any) -> Array:
-        line = timeline(contract, model, np.arange(1, self.steps) / self.steps)
+        line = timeline(contract, model, _cuts(lax.stop_gradient(contract), self.steps))
         fine = self._hold(contract, model, line.split(self.parts))
         rough = self._scaled(0.5)._hold(contract, model, line.split(self.parts // 2))
         hold = larger(richardson([rough, fine], [1, 2], [1]), 0)
@@ -100,6 +102,9 @@ class PathLattice(UncertainPathSolver):
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
         yield from super().faults(contract, model)
+        variance = total_variance(contract, model)
+        requirement = f"must be at most {MAX_DEVIATION:g} for an Asian or a lookback option on a lattice"
+        yield Fault("vol * sqrt(expiry)", variance**0.5, variance > MAX_DEVIATION**2, requirement, Status.UNSUPPORTED)
 
     def _scaled(self, factor: float) -> "PathLattice":
         """Squared spacings in step with the time step, so that one pass removes the errors of both."""
@@ -189,26 +194,41 @@ class PathLattice(UncertainPathSolver):
         zero = jnp.zeros_like(root[0])
         terms = shares, jnp.append(line.growth, zero), jnp.append(line.variance, zero)
         _, (lead, state, of_lead, of_state, _) = lax.scan(advance, (*root, zero, zero, zero), terms)
+        to_come = lax.cumsum(terms[2], reverse=True)
+        skew = 0.5 if isinstance(contract, Lookback) else 1.5  # in variances of the axis: half that of the spot
         least = 0.1 * jnp.finfo(zero.dtype).eps ** (1 / 3)  # on closer nodes, rounding would swamp gamma
 
         def axis(mean: Array, variance: Array, size: int, kink: Array) -> Axis:
-            half = _REACH * jnp.sqrt(larger(variance, 0)) + _SKEW * variance
+            half = _REACH * jnp.sqrt(larger(variance, 0)) + skew * variance
             spacing = jnp.broadcast_to(larger(2 * half / size, least), mean.shape)
             return Axis(kink + spacing * (jnp.round((mean - kink) / spacing) - size // 2), spacing)
 
         return (
-            axis(lead, of_lead + _LEAST_LEAD**2 * line.variance.sum(), self.leads, kinks[0]),
+            axis(lead, of_lead + _LEAST_LEAD**2 * (to_come + to_come[0] / 50), self.leads, kinks[0]),
             axis(state, of_state.max(), self.states, kinks[1]),
         )
 
 
+def _cuts(contract: Any, steps: int) -> Array:
+    """Shares of the expiry. An average moves fastest as it starts, so a late window gets half of them or more."""
+    even = np.arange(1, steps) / steps
+    ticks = jnp.asarray(even**2 / (even + _EASE) * (1 + _EASE), contract.expiry.dtype)
+    if isinstance(contract, Lookback):
+        return ticks
+    first = contract.start if contract.fixings is None else contract.fixings.min()
+    wait = jnp.clip(first / contract.expiry, 0, 1)
+    before = wait / 2 + wait**64 / 2  # but a window of next to no length needs none
+    late = wait + (ticks - before) * (1 - wait) / jnp.where(before < 1, 1 - before, 1)
+    return jnp.where(ticks < before, ticks * wait / jnp.where(before > 0, before, 1), late)
+
+
 def _diffuse(values: Array, axis: Axis, leads: Array, variance: Array) -> Array:
     """The mean of the rows of `values` over one step about each of `leads`."""
-    nodes, chances = np.polynomial.hermite_e.hermegauss(_BRANCHES)
+    nodes, odds = np.polynomial.hermite_e.hermegauss(_BRANCHES)
     # The variance enters through the probabilities, so that a step of no length has derivatives too.
     deviation = lax.stop_gradient(jnp.sqrt(larger(variance, axis.spacing**2 / 12)))
     stay = jnp.asarray(np.arange(_BRANCHES) == _BRANCHES // 2, variance.dtype)
-    chances = stay + variance / deviation**2 * (jnp.asarray(chances / chances.sum(), variance.dtype) - stay)
+    chances = stay + variance / deviation**2 * (jnp.asarray(odds / odds.sum(), variance.dtype) - stay)
     jumps = deviation * jnp.asarray(nodes, variance.dtype)
     jumps = jumps - jnp.log1p(jnp.sum(chances * jnp.expm1(jumps)))  # makes the forward exact
     first, weights = stencil(axis.position(leads[None] + jumps[:, None]), len(values), _POINTS)

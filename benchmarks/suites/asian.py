@@ -1,0 +1,97 @@
+"""Asian options: Klassen's (2001) weekly average of Table 9, beside QuantLib's engines."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+import QuantLib as ql
+
+import jaxlat as jl
+from benchmarks.harness import Result, Runner, Settings, in_fresh_process, race
+from jaxlat import solvers
+
+CONVERGED = 8.80151031
+"""The European call struck at 100, from Vecer's equation on extrapolated grids."""
+PEER = "QuantLib finite differences"
+
+
+def weekly(count: int, exercise: str) -> tuple[jl.Asian, jl.BlackScholes]:
+    """Calls on 53 fixings. The first is the table's option at the money."""
+    strikes = np.append(100.0, np.linspace(90, 110, count - 1))
+    calls = jl.Asian(kind="call", strike=strikes, expiry=1.0, exercise=exercise, fixings=np.arange(53) / 52)
+    return calls, jl.BlackScholes(spot=100.0, vol=0.3, rate=0.09)
+
+
+def quantlib_engines() -> dict[str, Callable[[], float]]:
+    today, year = ql.Date(2, 1, 2025), ql.Actual364()
+    ql.Settings.instance().evaluationDate = today
+    rate, income = (ql.YieldTermStructureHandle(ql.FlatForward(today, level, year)) for level in (0.09, 0.0))
+    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.3, year))
+    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100.0)), income, rate, vol)
+    dates = [today + 7 * week for week in range(1, 53)]
+
+    def pricer(engine: ql.PricingEngine) -> Callable[[], float]:
+        def price() -> float:
+            payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, 100.0), ql.EuropeanExercise(dates[-1])
+            option = ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 100.0, 1, dates, payoff, exercise)
+            option.setPricingEngine(engine)
+            return option.NPV()
+
+        return price
+
+    engines = {
+        PEER: ql.FdBlackScholesAsianEngine(process, 208, 400, 200),
+        "QuantLib Choi": ql.ChoiAsianEngine(process, 15, 2**14),
+        "QuantLib Monte Carlo": ql.MCDiscreteArithmeticAPEngine(process, "lowdiscrepancy", True, requiredSamples=2**15),
+    }
+    return {name: pricer(engine) for name, engine in engines.items()}
+
+
+def run(settings: Settings) -> Iterator[Result]:
+    yield from _speed(settings)
+    yield from _memory(settings)
+    yield from _float32()
+
+
+def _speed(settings: Settings) -> Iterator[Result]:
+    def ours(count: int, exercise: str, solver: solvers.Solver | None = None) -> Runner:
+        batch = settings.cast(*weekly(count, exercise))
+        return Runner(lambda: jl.price(*batch, solver), count)
+
+    runners = {name: Runner(call) for name, call in quantlib_engines().items()}
+    runners |= {
+        "European": ours(256, "european"),
+        "American": ours(16, "american"),
+        "AverageTree": ours(4, "european", solvers.AverageTree(104, "R1", spacing=0.02)),
+        "Curran": ours(4096, "european", solvers.Curran()),
+    }
+    timings = race(runners, min(settings.rounds, 3))
+    for name, timing in timings.items():
+        yield Result(f"{name}: speed", timing.per_second, "options/s")
+        if name != "American":
+            limit = 1e-4 if name == "European" and settings.dtype == "float64" else None
+            yield Result(f"{name}: error", abs(float(np.ravel(timing.output)[0]) - CONVERGED), at_most=limit)
+    for name, target in (("European", 500), ("American", 10)):
+        yield Result(f"{name} over {PEER}", timings[name].per_second / timings[PEER].per_second, "x", at_least=target)
+        yield Result(f"{name}: first call", timings[name].first_call, "s")
+
+
+def _memory(settings: Settings) -> Iterator[Result]:
+    setup = """
+calls = jl.Asian(kind="call", strike=np.linspace(90, 110, 1000), expiry=1.0, exercise="american")
+def total(spot, vol):
+    return jl.price(calls, jl.BlackScholes(spot=spot, vol=vol, rate=0.09)).sum()
+"""
+    used = in_fresh_process(setup, "jax.value_and_grad(total, (0, 1))(100.0, 0.3)", settings.dtype)
+    yield Result("1,000 American Asians and their gradient: peak memory", used.peak_gigabytes, "GB", at_most=2)
+    yield Result("1,000 American Asians and their gradient: time", used.seconds, "s")
+
+
+def _float32() -> Iterator[Result]:
+    for exercise in ("european", "american"):
+        with jax.enable_x64(True):
+            batch = weekly(4, exercise)
+            double, single = (jl.greeks(*Settings(dtype).cast(*batch)) for dtype in ("float64", "float32"))
+        for name in ("price", "delta", "gamma"):
+            gap = np.asarray(getattr(single, name), float) / np.asarray(getattr(double, name)) - 1
+            yield Result(f"{exercise.title()} {name} in float32: worst relative error", float(abs(gap).max()))
