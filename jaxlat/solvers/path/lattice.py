@@ -24,7 +24,7 @@ from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver, total_v
 from jaxlat.solvers.path.kinks import positive_part
 from jaxlat.solvers.path.state import exercisable_today, gain, log_move, opening, share_of
 from jaxlat.solvers.path.stencil import interpolate, stencil, take, total
-from jaxlat.solvers.path.timeline import Timeline, timeline
+from jaxlat.solvers.path.timeline import Timeline, after, so_far, timeline
 from jaxlat.status import Fault, Status
 
 _REACH = 5.0
@@ -168,14 +168,14 @@ class PathLattice(UncertainPathSolver):
         else:  # the trapezoidal rule, whose weight at a date is half behind it and half ahead
             behind, fixing = jnp.append(zero, line.spread / 2), jnp.append(zero, line.fixing)
             ahead = jnp.append(line.spread / 2, zero)
-            earlier = line.past + line.today + jnp.append(zero, jnp.cumsum(behind + fixing + ahead)[:-1])
+            earlier = line.past + line.today + jnp.append(zero, so_far(behind + fixing + ahead)[:-1])
             shares = [share_of(weight, earlier) for weight in (behind, behind + fixing, behind + fixing + ahead)]
-        exercise = (line.exercise | contract.american) & (jnp.cumsum(line.length) > 0)
+        exercise = (line.exercise | contract.american) & (so_far(line.length) > 0)
         strike = unit if contract.strike is None else larger(contract.strike, jnp.finfo(unit.dtype).eps * unit)
         kinks = zero, jnp.log(strike / unit)
-        before, after, onward = shares
+        *paying, onward = shares
         leads, states = self._axes(*lax.stop_gradient((contract, line, onward, root, kinks)))
-        return Date(leads, states, before, after, onward, jnp.append(False, exercise))
+        return Date(leads, states, paying[0], paying[1], onward, jnp.append(False, exercise))
 
     def _axes(self, contract: Any, line: Timeline, shares: Array, root: tuple, kinks: tuple) -> tuple[Axis, Axis]:
         """Both axes at every date, each with a node where the payoff has its kink."""
@@ -194,7 +194,7 @@ class PathLattice(UncertainPathSolver):
         zero = jnp.zeros_like(root[0])
         terms = shares, jnp.append(line.growth, zero), jnp.append(line.variance, zero)
         _, (lead, state, of_lead, of_state, _) = lax.scan(advance, (*root, zero, zero, zero), terms)
-        to_come = lax.cumsum(terms[2], reverse=True)
+        to_come = terms[2] + after(terms[2])
         skew = 0.5 if isinstance(contract, Lookback) else 1.5  # in variances of the axis: half that of the spot
         least = 0.1 * jnp.finfo(zero.dtype).eps ** (1 / 3)  # on closer nodes, rounding would swamp gamma
 

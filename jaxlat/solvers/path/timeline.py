@@ -8,10 +8,13 @@ from jax import Array, lax
 
 from jaxlat.contracts import Asian, Bermudan
 from jaxlat.models.curve import Curve, integral
+from jaxlat.numerics.arrays import dot
 from jaxlat.numerics.special import exprel
 
 MARKETS = {"curves", "proportional dividends"}
 """The model features that a timeline captures."""
+_SHORT = 160
+"""Running sums up to this long are matrix products: XLA compiles several kernels for each `cumsum`."""
 
 
 class Timeline(NamedTuple):
@@ -52,7 +55,7 @@ class Timeline(NamedTuple):
 
     def forwards(self) -> Array:
         """The forward at each step's end, per unit of spot."""
-        return jnp.exp(jnp.cumsum(self.growth))
+        return jnp.exp(so_far(self.growth))
 
     def contributions(self) -> tuple[Array, Array]:
         """What each step's `spread` and `fixing` add to the expected arithmetic average, per unit of spot."""
@@ -126,16 +129,25 @@ def _weights(contract: Any, length: Array, marks: Array) -> list[Array]:
         fixing = marks
     elif isinstance(contract, Asian):
         past, today = jnp.where(contract.start < 0, -contract.start, 0), today + getattr(contract, "at_spot", 0)
-        spread = jnp.where((contract.start <= 0) | (jnp.cumsum(marks) > marks), length, 0)
+        spread = jnp.where((contract.start <= 0) | (so_far(marks) > marks), length, 0)
     total = past + today + spread.sum() + fixing.sum()
     # An average over no time at all is the spot at expiry.
     weights = [jnp.where(total > 0, x / jnp.where(total > 0, total, 1), 0) for x in (past, today, spread, fixing)]
     return [*weights[:3], weights[3] + (np.arange(length.size) == length.size - 1) * (total <= 0)]
 
 
-def after(weights: Array) -> Array:
+def so_far(amounts: Array) -> Array:
+    """For each step, the sum up to and including it."""
+    if amounts.size > _SHORT:
+        return jnp.cumsum(amounts)
+    return dot(amounts, np.triu(np.ones((amounts.size,) * 2, amounts.dtype)))
+
+
+def after(amounts: Array) -> Array:
     """For each step, the sum over the steps that follow it."""
-    return jnp.append(lax.cumsum(weights[1:], reverse=True), jnp.zeros_like(weights[0]))
+    if amounts.size > _SHORT:
+        return jnp.append(lax.cumsum(amounts[1:], reverse=True), jnp.zeros_like(amounts[0]))
+    return dot(amounts, np.tril(np.ones((amounts.size,) * 2, amounts.dtype), -1))
 
 
 def accrued(contract: Any, model: Any) -> Array:

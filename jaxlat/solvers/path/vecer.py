@@ -16,10 +16,11 @@ from jax import Array, lax
 from jaxlat.contracts.asian import ARITHMETIC, FLOATING
 from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.special import exprel
 from jaxlat.solvers.base import rounding_error
 from jaxlat.solvers.path.state import PathSolver
 from jaxlat.solvers.path.stencil import interpolate
-from jaxlat.solvers.path.timeline import MARKETS, Timeline, accrued, after, timeline
+from jaxlat.solvers.path.timeline import MARKETS, Timeline, accrued, after, so_far, timeline
 
 _REACH = 5.5
 """Standard deviations from the kink to each end of the grid."""
@@ -48,9 +49,9 @@ class VecerGrid(PathSolver):
         levels = jnp.sinh(spacing * (first + jnp.arange(self.nodes, dtype=scale.dtype)))
         # Sampling the kink loses spacing**2 / 12 of area, which its node gets back (Euler-Maclaurin).
         kink = jnp.where(levels == 0, spacing / 12, 0)
-        counts = [2**each for each in range(self.passes + 1)]
-        runs = [_time_values(levels, kink, *_holdings(contract, line.split(parts), scale)) for parts in counts]
-        call_values = richardson(runs, counts, (2, 3, 4)) + larger(levels, 0)
+        index, middle, part, weights = _runs(line.length.size, self.passes, scale.dtype)
+        steps = _holdings(contract, line, index, middle) / scale, line.variance[index] * part, weights
+        call_values = _time_values(levels, kink, steps) + larger(levels, 0)
 
         spread, fixing = line.contributions()
         exposure = line.today + spread.sum() + fixing.sum() - _delivered(contract, line)
@@ -76,7 +77,7 @@ class VecerGrid(PathSolver):
 
     def _grid(self, contract: Any, line: Timeline) -> tuple[Array, Array, Array]:
         """Node i is at Z = scale * sinh(spacing * (first + i)), and one node is on the kink at 0."""
-        holding, variance = _holdings(contract, line, 1)
+        holding, variance = _holdings(contract, line), line.variance
         deviation = jnp.sqrt(larger(jnp.sum(variance * holding**2), 0))
         total = jnp.sqrt(larger(jnp.sum(jnp.where(holding != 0, variance, 0)), jnp.finfo(variance.dtype).eps))
         scale = larger(_FOCUS * deviation / (1 + total**2), _least_scale(deviation))
@@ -99,20 +100,37 @@ def _delivered(contract: Any, line: Timeline) -> Any:
     return line.forwards()[-1] if contract.strike is None else 0
 
 
-def _holdings(contract: Any, line: Timeline, scale: Any) -> tuple[Array, Array]:
-    """Each step's holding at its middle, in units of `scale`, and its variance."""
+def _holdings(contract: Any, line: Timeline, index: Any = np.s_[:], left: Any = 0.5) -> Array:
+    """The holding in the steps at `index`, with a share `left` of each still to go."""
     spread, fixing = line.contributions()
-    return (after(spread + fixing) + fixing + spread / 2 - _delivered(contract, line)) / scale, line.variance
+    in_step = (line.spread * line.forwards())[index] * left * exprel(-line.growth[index] * left)
+    return (after(spread + fixing) + fixing)[index] + in_step - _delivered(contract, line)
+
+
+def _runs(steps: int, passes: int, dtype: Any) -> tuple[np.ndarray, ...]:
+    """All the runs from expiry back to today, end to end, so that one loop compiles for them all.
+
+    For each part of a step: the step, the share of it left at the part's middle, the part's share of it, and
+    at the end of a run that run's weight in the extrapolation.
+    """
+    counts = [2**each for each in range(passes + 1)]
+    runs = []
+    for parts, weight in zip(counts, richardson(list(np.eye(passes + 1)), counts, (2, 3, 4)), strict=True):
+        step, part = np.divmod(np.arange(steps * parts), parts)
+        weights = np.append(np.zeros(step.size - 1), weight)
+        runs.append([steps - 1 - step, (part + 0.5) / parts, np.full(step.size, 1 / parts), weights])
+    index, *shares = np.concatenate(runs, axis=1)
+    return index.astype(np.int32), *(each.astype(dtype) for each in shares)
 
 
 def _cuts(contract: Any, model: Any, steps: int) -> Array:
     """Shares of the expiry that divide the risk evenly, but for shorter steps at the end, where the kink is."""
     line = timeline(contract, model, np.arange(1, 16) / 16)
-    holding, variance = _holdings(contract, line, 1)
+    holding, variance = _holdings(contract, line), line.variance
     tiny = jnp.finfo(variance.dtype).tiny
 
     def elapsed(amounts: Array) -> Array:
-        totals = jnp.append(jnp.zeros_like(amounts[0]), jnp.cumsum(larger(amounts, 0)))
+        totals = jnp.append(jnp.zeros_like(amounts[0]), so_far(larger(amounts, 0)))
         return totals / larger(totals[-1], tiny)
 
     clock = (elapsed(variance * holding**2) + elapsed(jnp.where(holding != 0, variance, 0))) / 2
@@ -120,8 +138,8 @@ def _cuts(contract: Any, model: Any, steps: int) -> Array:
     return jnp.interp(jnp.asarray(ticks, clock.dtype), clock, elapsed(line.length))
 
 
-def _time_values(levels: Array, start: Array, holdings: Array, variances: Array) -> Array:
-    """E[max(Z, 0)] - max(Z, 0) today at each level, from `start` at expiry. It is 0 at both ends.
+def _time_values(levels: Array, start: Array, steps: tuple) -> Array:
+    """E[max(Z, 0)] - max(Z, 0) today at each level, from `start` at expiry and the `_runs`. It is 0 at both ends.
 
     Numerov's relation between second differences and second derivatives, which holds for quartics, keeps
     each implicit stage tridiagonal. Its unknown is the second derivative, so a diffusion of 0 does no harm.
@@ -134,8 +152,8 @@ def _time_values(levels: Array, start: Array, holdings: Array, variances: Array)
     zero = jnp.zeros_like(levels[:1])
 
     @jax.checkpoint
-    def step(values: Array, terms: tuple[Array, Array]) -> tuple[Array, None]:
-        holding, variance = terms
+    def step(carry: tuple[Array, Array], terms: tuple) -> tuple[tuple[Array, Array], None]:
+        (values, result), (holding, variance, weight) = carry, terms
         diffusion = _STAGE / 2 * variance * (holding - inner) ** 2
         lower = jnp.concatenate([zero, mass_down[1:] - diffusion[:-1] / down[1:]])
         upper = jnp.concatenate([mass_up[:-1] - diffusion[1:] / up[:-1], zero])
@@ -146,7 +164,8 @@ def _time_values(levels: Array, start: Array, holdings: Array, variances: Array)
             return diffusion * lax.linalg.tridiagonal_solve(lower, middle, upper, bends[:, None])[:, 0]
 
         values = values + (1 / _STAGE - 1) * change(values)
-        return values + change(values), None
+        values = values + change(values)
+        return (jnp.where(weight == 0, values, start[1:-1]), result + weight * values), None
 
-    values, _ = lax.scan(step, start[1:-1], (holdings, variances), reverse=True)
-    return jnp.concatenate([zero, values, zero])
+    (_, result), _ = lax.scan(step, (start[1:-1], jnp.zeros_like(inner)), steps)
+    return jnp.concatenate([zero, result, zero])
