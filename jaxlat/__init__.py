@@ -6,7 +6,9 @@ from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, TwoAssets
 from jaxlat.status import Status
 from jaxlat.verbs.bounds import *  # noqa: F403
 from jaxlat.verbs.calibrate import *  # noqa: F403
+from jaxlat.verbs.check_greeks import GreeksCheck, check_greeks
 from jaxlat.verbs.evaluate import Evaluation, evaluate
+from jaxlat.verbs.exercise_boundary import exercise_boundary
 from jaxlat.verbs.greeks import Greeks, greeks
 from jaxlat.verbs.implied_vol import *  # noqa: F403
 from jaxlat.verbs.price import price
@@ -24,13 +26,16 @@ __all__ = [
     "Dividends",
     "Evaluation",
     "Greeks",
+    "GreeksCheck",
     "LocalVol",
     "Lookback",
     "Rainbow",
     "Status",
     "TwoAssets",
     "Vanilla",
+    "check_greeks",
     "evaluate",
+    "exercise_boundary",
     "greeks",
     "price",
     "solvers",

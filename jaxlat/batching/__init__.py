@@ -3,5 +3,6 @@
 from jaxlat.batching.kernel import Kernel, jacobian
 from jaxlat.batching.mapping import map_options
 from jaxlat.batching.policy import ACCELERATOR, CPU, Policy, using
+from jaxlat.batching.sharding import find_mesh, over_devices
 
-__all__ = ["ACCELERATOR", "CPU", "Kernel", "Policy", "jacobian", "map_options", "using"]
+__all__ = ["ACCELERATOR", "CPU", "Kernel", "Policy", "find_mesh", "jacobian", "map_options", "over_devices", "using"]

@@ -38,7 +38,7 @@ quick_cdf.defjvps(lambda tangent, _, x: tangent * pdf(x))
 
 
 @functools.cache
-def _tail_polynomial(degree: int) -> list[float]:
+def _tail_polynomial(degree: int) -> list:
     """The coefficients, lowest first, that interpolate cdf(-x)**(-1 / 32) at Chebyshev points of [0, _TAIL]."""
     u = np.polynomial.chebyshev.chebpts2(degree + 1)
     roots = [(math.erfc(x / math.sqrt(2)) / 2) ** (-1 / 32) for x in (u + 1) * _TAIL / 2]

@@ -1,16 +1,17 @@
 """The path that every verb takes: plan the batch, map a function of one option over it, report failures."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxlat.batching import Kernel, map_options
+from jaxlat.batching import Kernel, find_mesh, map_options, over_devices
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
 from jaxlat.numerics.arrays import Numeric, is_traced, namespace
-from jaxlat.record import Entry
+from jaxlat.record import Entry, broadcast_shape
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.plan import Plan, describe, locate, make_plan
 from jaxlat.status import Status
@@ -37,8 +38,9 @@ def run(function: PerOption, plan: Plan) -> Outcome:
 
     xp, rank = namespace(outputs, plan.status), plan.status.ndim
     failed = ~xp.isfinite(outputs[0]).all(axis=tuple(range(rank, outputs[0].ndim)))
-    causes = xp.asarray([solver.failure[0] for solver in plan.solvers], np.int32)
-    status = xp.where(failed, causes[plan.route], plan.status)
+    status = plan.status
+    for number, solver in enumerate(plan.solvers):
+        status = xp.where(failed & (plan.route == number), np.int32(solver.failure[0]), status)
     ok = status == Status.OK
     return Outcome([xp.where(ok.reshape(ok.shape + (1,) * (x.ndim - rank)), x, np.nan) for x in outputs], status)
 
@@ -55,6 +57,40 @@ def run_or_raise(function: PerOption, plan: Plan) -> list[Numeric]:
         solver = plan.solvers[plan.route[failed][0]]
         raise ValueError(f"{solver} cannot price the option{locate(failed)}: {solver.failure[1]}")
     return outputs
+
+
+def on_devices(
+    verb: Callable[..., Any], contract: Contract, model: Model, solver: Solver | None, *extras: Entry
+) -> Any:
+    """`verb(contract, model, solver, *extras)` as JAX arrays: over a mesh's devices if the caller has given one."""
+    leaves, structure = jax.tree.flatten((contract, model, *(entry.value for entry in extras)))
+    mesh = find_mesh(leaves)
+    if mesh is None or not isinstance(contract, Contract) or not isinstance(model, Model):
+        return to_device(verb(contract, model, solver, *extras))
+    entries = [*contract.entries(), *model.entries(), *extras]
+    broadcast_shape(entries)
+    local = _Local(verb, structure, solver, tuple(entry._replace(value=None) for entry in extras))
+    result = over_devices(local, mesh, tuple(entry.spec.axes for entry in entries), leaves)
+    first = jax.tree.leaves(result)[0]
+    if not is_traced(first) and first.is_fully_addressable and not hasattr(result, "status") and np.isnan(first).any():
+        with jax.set_mesh(None):  # on one device the verb sees values, and raises if they are impossible
+            local(jax.device_get(leaves))
+    return result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Local:
+    """A verb as a hashable function of one device's leaves."""
+
+    verb: Callable[..., Any]
+    structure: Any
+    solver: Solver | None
+    extras: tuple[Entry, ...]
+
+    def __call__(self, leaves: list[Numeric]) -> Any:
+        contract, model, *values = self.structure.unflatten(leaves)
+        extras = (entry._replace(value=value) for entry, value in zip(self.extras, values, strict=True))
+        return self.verb(contract, model, self.solver, *extras)
 
 
 def to_device(tree: Any) -> Any:

@@ -20,8 +20,12 @@ class Evaluation(NamedTuple):
 
 def evaluate(contract: Contract, model: Model, solver: Solver | None = None) -> Evaluation:
     """Like `price`, with an error estimate. It never raises on a value: each option has a status."""
+    return driver.on_devices(_evaluate, contract, model, solver)
+
+
+def _evaluate(contract: Contract, model: Model, solver: Solver | None) -> Evaluation:
     (prices, errors), status = driver.run(_evaluate_one, driver.plan(contract, model, solver))
-    return driver.to_device(Evaluation(prices, errors, status))
+    return Evaluation(prices, errors, status)
 
 
 def _evaluate_one(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:

@@ -31,7 +31,11 @@ class Greeks(NamedTuple):
 
 def greeks(contract: Contract, model: Model, solver: Solver | None = None) -> Greeks:
     """The price and its Greeks, for every option. Bad input is treated as in `price`."""
-    return driver.to_device(Greeks(*driver.run_or_raise(greeks_of_one, driver.plan(contract, model, solver))))
+    return driver.on_devices(_greeks, contract, model, solver)
+
+
+def _greeks(contract: Contract, model: Model, solver: Solver | None) -> Greeks:
+    return Greeks(*driver.run_or_raise(greeks_of_one, driver.plan(contract, model, solver)))
 
 
 def greeks_of_one(solver: Solver, contract: Any, model: Any) -> Greeks:

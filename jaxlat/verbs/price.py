@@ -16,8 +16,11 @@ def price(contract: Contract, model: Model, solver: Solver | None = None) -> Arr
     `solver` defaults to `solvers.Auto()`. An impossible value raises ValueError, or gives NaN under `jit`,
     `grad` or `vmap`; `evaluate` reports it as a status instead.
     """
-    (prices,) = driver.run_or_raise(price_one, driver.plan(contract, model, solver))
-    return driver.to_device(prices)
+    return driver.on_devices(_price, contract, model, solver)
+
+
+def _price(contract: Contract, model: Model, solver: Solver | None) -> Array:
+    return driver.run_or_raise(price_one, driver.plan(contract, model, solver))[0]
 
 
 def price_one(solver: Solver, contract: Any, model: Any) -> tuple[Array]:

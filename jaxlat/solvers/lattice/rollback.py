@@ -113,7 +113,7 @@ def roll_back(tree: Tree, steps: int, band: Band, start: Callable[[Array], Array
     # The steps of a half turn share one kernel. Leaving the first one's result divided by a weight, and
     # making up for it in the second, saves two of that kernel's nine operations.
     unit = jnp.maximum(tree.weights[0], np.finfo(dtype).eps ** 2)
-    fused = [[1, tree.weights[1] / unit], [unit * w for w in tree.weights]] if span == 1 else [tree.weights]
+    fused: list = [[1, tree.weights[1] / unit], [unit * w for w in tree.weights]] if span == 1 else [tree.weights]
 
     def fused_terms(k: int, levels: Array, step: Numeric) -> list[Array]:
         return [term * (1 / unit) if span == 1 and k == 0 else term for term in rule.terms(levels, step)]

@@ -1,5 +1,6 @@
 """A trinomial lattice whose price is smooth in every input, for flat parameters."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -107,7 +108,7 @@ class SmoothLattice(FlatSolver, SteppedSolver):
         def start(levels: Array) -> Array:
             return rule.settle(payoff.european(levels, spacing, dt), *rule.terms(levels, self.steps - 1))
 
-        rule = HOLD if contract.european is True else Rule(lambda *arrays: paste(*arrays, _OUTER, away), terms)
+        rule = HOLD if contract.european is True else Rule(functools.partial(paste, outer=_OUTER, drift=away), terms)
         band = self._band(contract)
         values = roll_back(Tree((outer, inner, outer), drift - spacing, spacing), self.steps - 1, band, start, rule)
 

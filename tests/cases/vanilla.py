@@ -24,3 +24,4 @@ CASES = [
     Case("custom", custom, market, solvers.Auto("fast")),
     Case("black_scholes", calls.replace(exercise="european"), market, solvers.Analytic()),
 ]
+CASES.append(Case("boundary_iteration", calls, market, solvers.BoundaryIteration(), rows.converged))

@@ -1,0 +1,171 @@
+"""Autodiff Greeks beside finite differences of the price."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlat.contracts import Contract, Custom
+from jaxlat.models import Curve, LocalVol, Model, TwoAssets
+from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.solvers import Solver
+from jaxlat.verbs import driver
+from jaxlat.verbs.greeks import greeks
+from jaxlat.verbs.price import price_one
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class GreeksCheck:
+    """Prints as a table."""
+
+    autodiff: Any
+    finite_difference: Any
+    agree: Array
+    """For each option, whether every Greek matches to within what the differences can resolve."""
+
+    def __repr__(self) -> str:
+        agree = np.asarray(self.agree)
+        shown = tuple(map(int, np.unravel_index(np.argmin(agree), agree.shape))) if agree.size else None
+        lines = [f"{np.count_nonzero(agree)} of {agree.size} options agree"]
+        if shown is not None:
+            lines[0] += f"; option {list(shown)}:" if shown else ""
+            lines.append(f"{'':16}{'autodiff':>16}{'finite difference':>20}")
+            for name, *pair in zip(self.autodiff._fields, self.autodiff, self.finite_difference, strict=True):
+                exact, bumped = (np.asarray(each)[shown] for each in pair)
+                for index in np.ndindex(exact.shape):
+                    lines.append(
+                        f"{name + (str(list(index)) if index else ''):16}{exact[index]:16.7g}{bumped[index]:20.7g}"
+                    )
+        return "\n".join(lines)
+
+
+def check_greeks(contract: Contract, model: Model, solver: Solver | None = None) -> GreeksCheck:
+    """Compare `greeks` with differences of bumped prices.
+
+    On a lattice the spot moves by a whole node spacing, so that the saw-tooth in its price cancels, and the
+    other inputs move in proportion. Each difference is taken with two bumps; their gap shows what it resolves.
+    """
+    autodiff = greeks(contract, model, solver)
+    plan = driver.plan(contract, model, solver)
+    with jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
+        bumps = _Bumps(plan, solver)
+        (near, units), (far, _) = bumps.greeks(1), bumps.greeks(2)
+        xp, agree = bumps.xp, np.True_
+        for name, exact in autodiff._asdict().items():
+            exact = exact if xp is not np else np.asarray(exact)
+            own = tuple(range(plan.status.ndim, exact.ndim))
+            share, scale = (xp.reshape(x, xp.shape(x) + (1,) * len(own)) for x in (bumps.tolerance, bumps.scale))
+            allowed = share * (abs(near[name]) + scale / units[name]) + abs(near[name] - far[name])
+            agree = agree & (abs(exact - near[name]) <= allowed).all(axis=own)
+    return driver.to_device(GreeksCheck(autodiff, type(autodiff)(**near), agree))
+
+
+class _Bumps:
+    """Finite differences, with bumps measured in each input's natural unit."""
+
+    def __init__(self, plan: Any, solver: Solver | None) -> None:
+        self.xp = xp = namespace(plan.contract, plan.model)
+        self.contract, self.model, self.solver = plan.contract, plan.model, solver
+        smallest = 4 * np.finfo(plan.dtype).eps ** 0.25
+        resolutions = [max(each.resolution(), smallest) for each in plan.solvers]
+        self.step = xp.asarray(resolutions, plan.dtype)[plan.route]
+        self.tolerance = 2e-3 + 2 * self.step**2
+        self.life = xp.maximum(self.contract.expiry, 1e-6)
+        self.base = self.price(self.contract, self.model)
+        self.assets = [self.model.first, self.model.second] if isinstance(self.model, TwoAssets) else [self.model]
+        spread = self.assets[0].spot * _typical_vol(self.assets[0]) * xp.sqrt(self.life)
+        # A Greek that is small beside this much money, over one unit of its input, counts as 0.
+        self.scale = 0.1 * (abs(self.base) + (0 if isinstance(self.contract, Custom) else spread))
+
+    def price(self, contract: Any, model: Any) -> Numeric:
+        """A bump out of the valid range gives NaN, and so a one-sided difference."""
+        return driver.run(price_one, driver.plan(contract, model, self.solver)).outputs[0]
+
+    def greeks(self, size: int) -> tuple[dict[str, Numeric], dict[str, Numeric]]:
+        """The Greeks from bumps of `size` steps, and the unit of each one's input."""
+        xp, step = self.xp, size * self.step
+        per_asset = [self._asset_greeks(number, step) for number in range(len(self.assets))]
+        values, units = (
+            {
+                name: xp.stack(xp.broadcast_arrays(*(each[name] for each in parts)), -1)
+                if len(parts) > 1
+                else parts[0][name]
+                for name in parts[0]
+            }
+            for parts in zip(*per_asset, strict=True)
+        )
+        units |= {"price": 1, "rho": _typical_vol(self.assets[0]) / xp.sqrt(self.life), "theta": self.life}
+        wait = xp.minimum(step * self.life / 2, size * self._next_event() / 5)
+        values |= {
+            "price": self.base,
+            "rho": self.slopes(self._shifted("rate"), step * units["rho"] / 8)[0],
+            "theta": self.slopes(lambda t: self.price(self.contract.elapse(t), self.model.elapse(t)), wait)[0],
+        }
+        if len(self.assets) > 1:
+            first, second = (units["delta"][..., number] for number in (0, 1))
+
+            def first_delta(move: Numeric) -> Numeric:
+                return self.slopes(
+                    self._shifted("spot", 0, self._shift(self.model, "spot", 1, move)), step * first, False
+                )[0]
+
+            values["cross_gamma"] = self.slopes(first_delta, step * second, False)[0]
+            values["correlation"] = self.slopes(self._shifted("correlation"), step / 4)[0]
+            units |= {"cross_gamma": first * second, "correlation": 1}
+        return values, units
+
+    def slopes(
+        self, function: Callable[[Numeric], Numeric], up: Numeric, one_sided: bool = True, down: Numeric = None
+    ) -> tuple[Numeric, Numeric]:
+        """The first and second derivatives at 0, from the values at -down, 0 and up."""
+        xp, down = self.xp, up if down is None else down
+        above, below = function(up), function(-down)
+        rise, fall = (above - self.base) / up, (self.base - below) / down
+        if one_sided:
+            rise, fall = xp.where(xp.isnan(rise), fall, rise), xp.where(xp.isnan(fall), rise, fall)
+        return (rise * down + fall * up) / (up + down), 2 * (rise - fall) / (up + down)
+
+    def _asset_greeks(self, number: int, step: Numeric) -> tuple[dict[str, Numeric], dict[str, Numeric]]:
+        xp, asset = self.xp, self.assets[number]
+        vol = _typical_vol(asset)
+        spot, deviation = xp.where(asset.spot > 0, asset.spot, 1), vol * xp.sqrt(self.life)
+        units = {
+            "delta": spot * deviation,
+            "gamma": (spot * deviation) ** 2,
+            "vega": vol,
+            "dividend_rho": vol / xp.sqrt(self.life),
+        }
+        up, down = spot * xp.expm1(step * deviation), -spot * xp.expm1(-step * deviation)
+        delta, gamma = self.slopes(self._shifted("spot", number), up, down=down)
+        vega, _ = self.slopes(self._shifted("vol", number), xp.minimum(step * 0.8, 0.4) * vol)
+        dividend_rho, _ = self.slopes(self._shifted("dividend_yield", number), step * units["dividend_rho"] / 8)
+        return {"delta": delta, "gamma": gamma, "vega": vega, "dividend_rho": dividend_rho}, units
+
+    def _shifted(self, name: str, asset: int | None = None, model: Any = None) -> Callable[[Numeric], Numeric]:
+        return lambda amount: self.price(self.contract, self._shift(model or self.model, name, asset, amount))
+
+    def _shift(self, model: Any, name: str, asset: int | None, amount: Numeric) -> Any:
+        if asset is None or len(self.assets) == 1:
+            return model.shift(name, amount)
+        field = ("first", "second")[asset]
+        return model.with_fields(**{field: getattr(model, field).shift(name, amount)})
+
+    def _next_event(self) -> Numeric:
+        soonest = self.life
+        for _, times, spec in (*self.contract.entries(), *self.model.entries()):
+            if spec.dated:
+                ahead = self.xp.where(times > 0, times, np.inf)
+                soonest = self.xp.minimum(soonest, ahead.min(axis=tuple(range(-spec.axes, 0))))
+        return soonest
+
+
+def _typical_vol(asset: Any) -> Numeric:
+    if isinstance(asset, LocalVol):
+        vol = asset.vols.mean(axis=(-2, -1))
+    else:
+        vol = asset.vol.values.mean(axis=-1) if isinstance(asset.vol, Curve) else asset.vol
+    return namespace(vol).maximum(vol, 1e-3)

@@ -1,0 +1,105 @@
+"""The spot at which early exercise becomes optimal."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Vanilla
+from jaxlat.fields import Number, to_numbers
+from jaxlat.models import Model
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.record import Entry
+from jaxlat.solvers import BoundaryIteration, Solver
+from jaxlat.verbs import driver
+
+_SEARCH_RANGE = 12.0
+"""In log spot from the strike. A boundary farther away counts as none."""
+_BISECTIONS = 30
+
+
+def exercise_boundary(contract: Vanilla, model: Model, times: Numeric, solver: Solver | None = None) -> Array:
+    """The critical spot at each of `times`: exercise a put at or below it, and a call at or above it.
+
+    `times` run along their last axis, as does the result. Where exercise is never optimal the boundary is 0
+    for a put and inf for a call; before now or after expiry it is NaN. Under negative rates, exercise may be
+    optimal only between two spots; this is then the one nearer the strike.
+    """
+    if type(contract) is not Vanilla or (not isinstance(contract.exercise, str) and contract.european is False):
+        raise TypeError("exercise_boundary needs a Vanilla contract with American exercise")
+    if contract.european is True:
+        raise ValueError("a European option has no exercise boundary; give exercise='american'")
+    schedule = Entry("times", to_numbers("times", times, axes=1), Number(axes=1))
+    _, boundary = driver.run_or_raise(_boundary_of_one, driver.plan(contract, model, solver, schedule))
+    return driver.to_device(boundary if np.ndim(times) else boundary[..., 0])
+
+
+def _boundary_of_one(solver: Solver, contract: Any, model: Any, times: Array) -> tuple[Array, Array]:
+    """A marker that the driver takes for success, and the boundary, in which NaN and inf are answers."""
+    last = contract.expiry * (1 - np.finfo(times.dtype).eps ** 0.5)  # at expiry, give the limit from before
+
+    def at(time: Array) -> Array:
+        elapsed = jnp.clip(time, 0, last)
+        later = contract.elapse(elapsed), model.elapse(elapsed)
+        spot = solver.critical_spot(*later) if isinstance(solver, BoundaryIteration) else _search(solver, *later)
+        return jnp.where((time >= 0) & (time <= contract.expiry), spot, jnp.nan)
+
+    return 0 * lax.stop_gradient(solver.price(contract, model)), lax.map(at, times)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _search(solver: Solver, contract: Any, model: Any) -> Array:
+    """The boundary from any solver's prices."""
+    spot, exercised = _bisect(solver, contract, model)
+    return jnp.where(exercised & contract.american, spot, jnp.where(contract.is_call, jnp.inf, 0 * spot))
+
+
+@_search.defjvp
+def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Smooth pasting: the boundary moves so that delta there stays that of the payoff."""
+    smooth = solver.differentiable(*primals)
+    smooth = getattr(smooth, "smooth", smooth) if smooth is not solver else solver
+    spot, exercised = _bisect(smooth, *lax.stop_gradient(primals))
+
+    def delta(contract: Any, model: Any, spot: Array) -> Array:
+        return _time_value(smooth, contract, model, spot)[1]
+
+    gamma = jax.jacfwd(delta, 2)(*primals, spot)
+    _, push = jax.jvp(functools.partial(delta, spot=spot), primals, tangents)
+    moves = exercised & (gamma > 0)
+    return _search(solver, *primals), jnp.where(moves, -push / jnp.where(moves, gamma, 1), 0)
+
+
+def _bisect(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:
+    """The last spot, going in from the strike, at which the option is held; and whether exercise follows.
+
+    The time value is convex, so "positive and still falling" holds up to one point and never after it.
+    """
+
+    def probe(depth: Array) -> tuple[Array, Array]:
+        spot = contract.strike * jnp.exp(contract.sign * depth)
+        value, slope = _time_value(solver, contract, model, spot)
+        positive = value > 64 * np.finfo(spot.dtype).eps * jnp.maximum(spot, contract.strike)
+        return positive, positive & (contract.sign * slope < 0)
+
+    def halve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        near, far, exercised = state
+        middle = (near + far) / 2
+        held, falling = probe(middle)
+        return jnp.where(falling, middle, near), jnp.where(falling, far, middle), jnp.where(falling, exercised, ~held)
+
+    zero = jnp.zeros_like(contract.strike)
+    near, _, exercised = lax.fori_loop(0, _BISECTIONS, halve, (zero, zero + _SEARCH_RANGE, zero > 0))
+    return contract.strike * jnp.exp(contract.sign * near), exercised
+
+
+def _time_value(solver: Solver, contract: Any, model: Any, spot: Array) -> tuple[Array, Array]:
+    """The price less the gain from exercise, and its slope in the spot."""
+
+    def excess(spot: Array) -> Array:
+        return solver.price(contract, model.with_fields(spot=spot)) - contract.sign * (spot - contract.strike)
+
+    return jax.jvp(excess, (spot,), (jnp.ones_like(spot),))
