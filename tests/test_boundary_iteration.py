@@ -105,13 +105,12 @@ def test_whole_domain_against_a_lattice():
 
 
 def test_two_boundaries():
-    market = jl.BlackScholes(spot=[20, 45, 70, 100], vol=0.1, rate=-0.02, dividend_yield=-0.05)
+    market = jl.BlackScholes(spot=[20, 55, 70, 100], vol=0.1, rate=-0.02, dividend_yield=-0.05)
     prices = jl.price(PUT.replace(expiry=3), market)
     np.testing.assert_allclose(
         prices, jl.price(PUT.replace(expiry=3), market, solvers.Binomial(15_000, "hull_white")), atol=2e-4
     )
-    assert (prices == 100 - market.spot).tolist() == [False, False, True, False] or prices[1] == 55
-    assert prices[0] > 80
+    assert (prices == 100 - market.spot).tolist() == [False, True, True, False]
 
 
 def test_a_long_put_is_the_perpetual_one():

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+from jax import Array
+
 from jaxlat.solvers.analytic import barrier, capped, path, rainbow
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Route, Solver
@@ -19,3 +22,7 @@ class Analytic(Solver):
         formula = next(formula for formula in _FORMULAS if formula.covers(features))
         # The American part of a mixed book stays here, where `faults` refuses it.
         return [Route(contract.american, self), *formula.routes(contract, model)]
+
+    def price(self, contract: Any, model: Any) -> Array:
+        """Traced for the refused options of a mixed book, and never run."""
+        return jnp.full_like(contract.expiry, jnp.nan)
