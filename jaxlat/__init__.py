@@ -1,17 +1,18 @@
 """Price whole arrays of options on lattices with JAX: fast, batched and differentiable."""
 
-from jaxlat import solvers
+from jaxlat import fits, solvers
 from jaxlat.contracts import Asian, Barrier, Bermudan, Capped, Custom, Lookback, Rainbow, Vanilla
 from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, TwoAssets
 from jaxlat.status import Status
-from jaxlat.verbs.bounds import *  # noqa: F403
-from jaxlat.verbs.calibrate import *  # noqa: F403
+from jaxlat.verbs.bounds import Bounds, bounds
+from jaxlat.verbs.calibrate import Calibration, Progress, calibrate
 from jaxlat.verbs.check_greeks import GreeksCheck, check_greeks
 from jaxlat.verbs.evaluate import Evaluation, evaluate
 from jaxlat.verbs.exercise_boundary import exercise_boundary
 from jaxlat.verbs.greeks import Greeks, greeks
-from jaxlat.verbs.implied_vol import *  # noqa: F403
+from jaxlat.verbs.implied_vol import ImpliedVol, implied_vol
 from jaxlat.verbs.price import price
+from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks
 
 __version__ = "0.1.0"
 
@@ -20,6 +21,8 @@ __all__ = [
     "Barrier",
     "Bermudan",
     "BlackScholes",
+    "Bounds",
+    "Calibration",
     "Capped",
     "Curve",
     "Custom",
@@ -27,16 +30,23 @@ __all__ = [
     "Evaluation",
     "Greeks",
     "GreeksCheck",
+    "ImpliedVol",
     "LocalVol",
     "Lookback",
+    "Progress",
     "Rainbow",
     "Status",
+    "TwoAssetGreeks",
     "TwoAssets",
     "Vanilla",
+    "bounds",
+    "calibrate",
     "check_greeks",
     "evaluate",
     "exercise_boundary",
+    "fits",
     "greeks",
+    "implied_vol",
     "price",
     "solvers",
 ]

@@ -130,7 +130,11 @@ def test_the_search_recovers_from_vols_too_low_for_the_tree():
 
 def test_a_quote_that_needs_a_vol_the_tree_cannot_take_says_so():
     tree, call = solvers.Trinomial(4), PUT.replace(kind="call", exercise="european")  # valid up to a vol of about 3.3
-    assert names(jl.implied_vol(call, MARKET, [20.0, 98.9, 150.0], tree)) == ["OK", "INVALID_PROBABILITY", "ABOVE_UPPER_BOUND"]
+    assert names(jl.implied_vol(call, MARKET, [20.0, 98.9, 150.0], tree)) == [
+        "OK",
+        "INVALID_PROBABILITY",
+        "ABOVE_UPPER_BOUND",
+    ]
 
 
 def test_the_models_own_vol_is_not_used():

@@ -7,8 +7,6 @@ import QuantLib as ql
 
 import jaxlat as jl
 from jaxlat import solvers
-from jaxlat.verbs import driver
-from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks, two_asset_greeks_of_one
 from tests.two_assets import (
     american_exchange,
     bermudan_exchange,
@@ -23,10 +21,6 @@ from tests.two_assets import (
 
 FAST = solvers.Auto("fast")
 ONS = ["min", "max", "spread", "basket"]
-
-
-def greeks(contract, model, solver=None):
-    return TwoAssetGreeks(*driver.run_or_raise(two_asset_greeks_of_one, driver.plan(contract, model, solver)))
 
 
 def with_limits(options):
@@ -72,7 +66,7 @@ def differences(price, options):
         return slope(slope(price, f"spot{i}", 0.02), f"spot{j}", 0.02)(options)
 
     inside = options | {"correlation": np.clip(options["correlation"], -1 + 2e-6, 1 - 2e-6)}
-    return TwoAssetGreeks(
+    return jl.TwoAssetGreeks(
         price(options),
         pair("spot", 1e-3),
         np.stack([curvature(1, 1), curvature(2, 2)], axis=-1),
@@ -188,9 +182,9 @@ def test_bad_input_is_named():
 def test_european_greeks_match_differences(on):
     options = sample(60)
     truth = differences(lambda o: np.asarray(jl.price(*book(on, o))), options)
-    for name, ours, theirs in zip(truth._fields, greeks(*book(on, options)), truth, strict=True):
+    for name, ours, theirs in zip(truth._fields, jl.greeks(*book(on, options)), truth, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=2e-3, atol=2e-5, err_msg=name)
-    assert all(np.isfinite(greek).all() for greek in greeks(*book(on, with_limits(options))))
+    assert all(np.isfinite(greek).all() for greek in jl.greeks(*book(on, with_limits(options))))
 
 
 @pytest.mark.slow
@@ -199,7 +193,7 @@ def test_american_exchange_options_and_their_greeks():
     options["correlation"][:4] = 1, -1, 1, 0.3
     options["vol1"][2:4], options["vol2"][2:4] = (0.25, 0.01), (0.3, 0.8)
     truth = differences(lambda o: np.array([*map(american_exchange, each(o))]), options)
-    result = greeks(*book("spread", options, exercise="american"))
+    result = jl.greeks(*book("spread", options, exercise="american"))
     np.testing.assert_allclose(result.price, truth.price, rtol=0, atol=2e-3)
     for name, ours, theirs in zip(truth._fields, result, truth, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=5e-3, atol=1e-5 + 1e-3 * np.median(abs(theirs)), err_msg=name)
@@ -224,7 +218,7 @@ def test_american_limits_are_within_bounds_with_finite_greeks(dtype):
     options = with_limits(sample(24))
     options["kind"] = np.array([["call"], ["put"]])
     contract, model = book("min", options, exercise="american")
-    result = greeks(*jax.tree.map(dtype, (contract, model)), FAST)
+    result = jl.greeks(*jax.tree.map(dtype, (contract, model)), FAST)
     assert all(np.isfinite(greek).all() for greek in result)
     spots = model.first.spot, model.second.spot
     least = np.maximum(jl.price(contract.replace(exercise="european"), model), contract.exercise_value(*spots))

@@ -99,7 +99,9 @@ def _gradients(settings: Settings) -> Iterator[Result]:
     def smile_loss(params: jax.Array) -> jax.Array:
         level, skew, curvature, rate, borrow = params
         vol = level + skew * moneyness + curvature * moneyness**2
-        return jnp.sum((jl.price(puts, jl.BlackScholes(spot=100.0, vol=vol, rate=rate, dividend_yield=borrow)) - 5) ** 2)
+        return jnp.sum(
+            (jl.price(puts, jl.BlackScholes(spot=100.0, vol=vol, rate=rate, dividend_yield=borrow)) - 5) ** 2
+        )
 
     for name, (loss, point) in {
         "5 parameters (smile, rate and borrow)": (smile_loss, np.array([0.25, -0.1, 0.2, 0.04, 0.01], settings.dtype)),

@@ -10,8 +10,6 @@ import QuantLib as ql
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, race
 from jaxlat import solvers
-from jaxlat.verbs import driver
-from jaxlat.verbs.two_asset_greeks import two_asset_greeks_of_one
 
 COUNT = 12
 PEER_COUNT = 3
@@ -72,7 +70,6 @@ def run(settings: Settings) -> Iterator[Result]:
     yield Result("Auto: against QuantLib's Fd2dBlackScholesVanillaEngine", ours.per_second / peer.per_second, "x", 10)
     yield Result("Auto: first call", ours.first_call, "s")
 
-    plans = (driver.plan(*jax.tree.map(dtype, exact), solvers.Auto("fast")) for dtype in (np.float32, np.float64))
-    single, double = (driver.run_or_raise(two_asset_greeks_of_one, plan) for plan in plans)
+    single, double = (jl.greeks(*jax.tree.map(t, exact), solvers.Auto("fast")) for t in (np.float32, np.float64))
     for name, rough, precise in zip(("price", "delta", "gamma"), single, double, strict=False):
         yield Result(f'Auto("fast"): largest float32 error in {name}', float(abs(rough - precise).max()))

@@ -10,8 +10,6 @@ from jaxlat.solvers import Solver
 from jaxlat.solvers.american.bounds import CapBounds
 from jaxlat.verbs import driver
 
-__all__ = ["Bounds", "bounds"]
-
 
 class Bounds(NamedTuple):
     lower: Array
@@ -24,7 +22,11 @@ def bounds(contract: Vanilla, model: BlackScholes) -> Bounds:
     The parameters must be flat. Where the price is known exactly, as for a European option, both bounds equal it.
     Bad input is treated as in `price`.
     """
-    return driver.to_device(Bounds(*driver.run_or_raise(_bounds_of_one, driver.plan(contract, model, CapBounds()))))
+    return driver.on_devices(_bounds, contract, model, CapBounds())
+
+
+def _bounds(contract: Vanilla, model: BlackScholes, solver: Solver) -> Bounds:
+    return Bounds(*driver.run_or_raise(_bounds_of_one, driver.plan(contract, model, solver)))
 
 
 def _bounds_of_one(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:

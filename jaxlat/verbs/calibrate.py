@@ -20,8 +20,6 @@ from jaxlat.verbs import driver
 from jaxlat.verbs.price import price_one
 from jaxlat.verbs.quotes import Quotes, read_quotes
 
-__all__ = ["Calibration", "Progress", "calibrate"]
-
 _METHODS = ("trf", "L-BFGS-B")
 
 

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxlat.batching import jacobian
 from jaxlat.contracts import Contract
-from jaxlat.models import Model
+from jaxlat.models import Model, TwoAssets
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
+from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks, two_asset_greeks_of_one
 
 
 class Greeks(NamedTuple):
@@ -29,13 +30,19 @@ class Greeks(NamedTuple):
     """Per 1.00 of dividend yield."""
 
 
-def greeks(contract: Contract, model: Model, solver: Solver | None = None) -> Greeks:
-    """The price and its Greeks, for every option. Bad input is treated as in `price`."""
+def greeks(contract: Contract, model: Model, solver: Solver | None = None) -> Greeks | TwoAssetGreeks:
+    """The price and its Greeks, for every option: a `TwoAssetGreeks` under `TwoAssets`.
+
+    Bad input is treated as in `price`.
+    """
     return driver.on_devices(_greeks, contract, model, solver)
 
 
-def _greeks(contract: Contract, model: Model, solver: Solver | None) -> Greeks:
-    return Greeks(*driver.run_or_raise(greeks_of_one, driver.plan(contract, model, solver)))
+def _greeks(contract: Contract, model: Model, solver: Solver | None) -> Greeks | TwoAssetGreeks:
+    plan = driver.plan(contract, model, solver)
+    if isinstance(model, TwoAssets):
+        return TwoAssetGreeks(*driver.run_or_raise(two_asset_greeks_of_one, plan))
+    return Greeks(*driver.run_or_raise(greeks_of_one, plan))
 
 
 def greeks_of_one(solver: Solver, contract: Any, model: Any) -> Greeks:

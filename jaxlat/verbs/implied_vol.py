@@ -27,8 +27,6 @@ from jaxlat.verbs import driver, vol_search
 from jaxlat.verbs.price import price_one
 from jaxlat.verbs.vol_search import OPEN, Search
 
-__all__ = ["ImpliedVol", "implied_vol"]
-
 _MAX_ROUNDS = 100
 """Bisection alone closes the bracket in about 40."""
 
@@ -45,7 +43,12 @@ def implied_vol(contract: Contract, model: Model, price: Numeric, solver: Solver
     The model supplies the spot, the rates and the dividends; its own vol is not used. No value raises an error:
     a quote without a vol has a status that names the cause. Derivatives follow from the implicit function theorem.
     """
-    plan = driver.plan(contract, without_vol(model), solver, Entry("price", to_numbers("price", price), Number()))
+    quotes = Entry("price", to_numbers("price", price), Number())
+    return driver.on_devices(_implied_vol, contract, without_vol(model), solver, quotes)
+
+
+def _implied_vol(contract: Contract, model: Model, solver: Solver | None, quotes: Entry) -> ImpliedVol:
+    plan = driver.plan(contract, model, solver, quotes)
     shape, (quote,) = plan.status.shape, plan.extras
     xp = namespace(plan.contract, quote, plan.status)
 
@@ -66,7 +69,7 @@ def implied_vol(contract: Contract, model: Model, price: Numeric, solver: Solver
     leaves = [flat(leaf, count) if leaf.ndim > count else leaf for leaf, count in zip(leaves, axes, strict=True)]
     status = flat(xp.where(status == Status.OK, OPEN, status).astype(plan.dtype))
     vol, status = _Quotes([*leaves, flat(quote), status], (*axes, 0, 0), structure, solver).solve()
-    return driver.to_device(ImpliedVol(vol.reshape(shape), status.astype(np.int32).reshape(shape)))
+    return ImpliedVol(vol.reshape(shape), status.astype(np.int32).reshape(shape))
 
 
 def without_vol(model: Any) -> Any:

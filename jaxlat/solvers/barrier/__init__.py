@@ -1,5 +1,1 @@
 """Published methods for barrier options."""
-
-from jaxlat.solvers.barrier.rogers_stapleton import RogersStapleton
-
-__all__ = ["RogersStapleton"]

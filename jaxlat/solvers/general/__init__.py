@@ -6,8 +6,6 @@ from jaxlat.solvers.base import Route, Solver, check_count, check_word
 from jaxlat.solvers.general.lattice import MAX_STEPS, EventLattice, UnroutedLattice
 from jaxlat.solvers.lattice.smooth import SmoothLattice
 
-__all__ = ["Lattice"]
-
 _STEPS = {"fast": (64, 128), "standard": (256, 512), "high": (2048, 4096)}
 """For flat parameters, where two lattices are extrapolated, and for all else."""
 
