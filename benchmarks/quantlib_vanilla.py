@@ -7,6 +7,7 @@ import numpy as np
 import QuantLib as ql
 
 import jaxlat as jl
+from benchmarks.quantlib_setup import TODAY
 
 Engine = Callable[[Any], Any]
 """Makes a pricing engine from a Black-Scholes process."""
@@ -29,20 +30,20 @@ def pricer(
     Each option is rescaled to a strike of 1 and a life of one year, which leaves its value unchanged and
     spares it the rounding of its expiry to a date.
     """
-    today, year = ql.Date(4, 1, 2027), ql.Actual365Fixed()
-    ql.Settings.instance().evaluationDate = today
+    ql.Settings.instance().evaluationDate = TODAY
+    year = ql.Actual365Fixed()
     quotes = [ql.SimpleQuote(1.0) for _ in range(4)]
     spot, rate, income, vol = map(ql.QuoteHandle, quotes)
     process = ql.BlackScholesMertonProcess(
         spot,
-        ql.YieldTermStructureHandle(ql.FlatForward(today, income, year)),
-        ql.YieldTermStructureHandle(ql.FlatForward(today, rate, year)),
-        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, year)),
+        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, income, year)),
+        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, year)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, year)),
     )
     instruments = {}
     for is_call, kind in ((True, ql.Option.Call), (False, ql.Option.Put)):
         instruments[is_call] = ql.VanillaOption(
-            ql.PlainVanillaPayoff(kind, 1.0), ql.AmericanExercise(today, today + 365)
+            ql.PlainVanillaPayoff(kind, 1.0), ql.AmericanExercise(TODAY, TODAY + 365)
         )
         instruments[is_call].setPricingEngine(engine(process))
 

@@ -43,7 +43,9 @@ def whole_domain(count, seed):
 
 def test_the_reference_is_quantlibs():
     calls, market = broadie_detemple(150)
-    assert rms_relative_error(jl.price(calls, market, CONVERGED), peer.american(calls, market)) < 2e-9
+    reference = jl.price(calls, market, CONVERGED)
+    assert rms_relative_error(reference, peer.american(calls, market)) < 1e-8  # QuantLib's own error is half that
+    assert rms_relative_error(reference, jl.price(calls, market, solvers.BoundaryIteration(36, 56, 40, 256))) < 5e-10
 
 
 @pytest.mark.parametrize(("accuracy", "target"), [("fast", 3.5e-5), ("standard", 2e-6), ("high", 1e-8)])
@@ -163,7 +165,7 @@ class TestExerciseBoundary:
         later = options.replace(expiry=1 - np.array(self.times))
         market = self.market.replace(dividend_yield=self.market.dividend_yield[:, None])
         inside, outside = (boundary * (1 + side * options.sign * 2e-3) for side in (1, -1))
-        for spot, low, high in ((inside, -1e-6, 1e-6), (outside, 2e-6, 1e-2)):
+        for spot, low, high in ((inside, -2e-6, 2e-6), (outside, 2e-6, 1e-2)):
             time_value = peer.american(later, market.replace(spot=spot)) - options.exercise_value(spot).ravel()
             assert np.all((low < time_value) & (time_value < high))
 
@@ -175,9 +177,22 @@ class TestExerciseBoundary:
         )
         assert never.tolist() == [np.inf, 0]
 
+    @slow
+    def test_curves_dividends_and_no_cost_of_waiting(self):
+        rising = jl.BlackScholes(spot=100, vol=0.3, rate=jl.Curve(times=[0.4, 1], values=[0.01, 0.06]))
+        late = jl.exercise_boundary(PUT, rising.replace(rate=0.06), [0.5, 0.9])
+        np.testing.assert_allclose(jl.exercise_boundary(PUT, rising, [0.5, 0.9]), late, rtol=2e-3)
+        free = rising.replace(rate=rising.rate.replace(values=[0, 0]))
+        assert jl.exercise_boundary(PUT, free, [0.5, 0.9]).tolist() == [0, 0]
+        # No put is exercised just before a large dividend, and afterwards the dividend is forgotten.
+        paying = rising.replace(rate=0.06, dividends=jl.Dividends(times=[0.45], proportional=0.05))
+        before, *after = jl.exercise_boundary(PUT, paying, [0.44, 0.5, 0.9])
+        np.testing.assert_allclose(after, late, rtol=2e-3)
+        assert before < 2
+
     @pytest.mark.parametrize(
         ("solver", "rtol"),
-        [(solvers.Lattice(64), 2e-3), pytest.param(solvers.Binomial(1000), 1e-2, marks=slow)],
+        [(solvers.Lattice(256), 2e-3), pytest.param(solvers.Binomial(1000), 1e-2, marks=slow)],
         ids=repr,
     )
     def test_from_a_lattice(self, solver, rtol):

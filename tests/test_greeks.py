@@ -92,6 +92,17 @@ def test_nested_autodiff_gives_gamma_vanna_and_volga(solver):
     np.testing.assert_allclose(vanna, (high - low) / 0.004, rtol=0.01, atol=3e-3)
 
 
+@slow
+@pytest.mark.parametrize(
+    "market",
+    [MARKET, MARKET.replace(dividend_yield=jl.Curve(times=[1, 3], values=[0.07, 0.07]))],
+    ids=["flat", "curve"],
+)
+def test_volga_as_the_slope_of_vega(market):
+    volga = jax.jacfwd(lambda vol: jl.greeks(CALL, market.replace(vol=vol), solvers.Lattice(64)).vega)(0.3)
+    assert volga == pytest.approx(peer.difference(CALL, MARKET, "vol", 0.005)[1][0], abs=0.5)
+
+
 def test_grad_of_grad_under_jit():
     gamma = jax.jit(jax.grad(jax.grad(lambda spot: jl.price(CALL, MARKET.replace(spot=spot), solvers.BBS(64)))))
     assert gamma(100.0) == pytest.approx(0.01012, rel=2e-3)

@@ -29,7 +29,8 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
     python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
     script = """
 import jaxlat as jl
-print(jl.__file__, jl.price(jl.Vanilla(kind="put", strike=100, expiry=1), jl.BlackScholes(spot=100, vol=0.2, rate=0.05)))
+put = jl.Vanilla(kind="put", strike=100, expiry=1)
+print(jl.__file__, jl.price(put, jl.BlackScholes(spot=100, vol=0.2, rate=0.05)))
 """
     location, price = python("-c", script, cwd=tmp_path / "site").rsplit(maxsplit=1)
     assert Path(location).with_name("py.typed") == tmp_path / "site/jaxlat/py.typed"

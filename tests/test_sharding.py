@@ -12,7 +12,7 @@ from benchmarks.workloads import broadie_detemple
 from jaxlat import solvers
 
 TREE = solvers.Binomial(8)
-COLLECTIVE = re.compile(r"= \S+ (all-\w+|collective-\w+|reduce-scatter)")
+COLLECTIVE = re.compile(r" (all-[a-z-]+|collective-[a-z-]+|reduce-scatter)\(")
 
 
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])

@@ -197,15 +197,19 @@ def test_averaging_and_the_control_variate():
     np.testing.assert_allclose(controlled, np.maximum(corrected, market.spot - 100), rtol=1e-12)
 
 
+@slow
 def test_repeated_richardson_peels_off_each_order():
     put, market = (
         jl.Vanilla(kind="put", strike=70, expiry=4),
         jl.BlackScholes(spot=100, vol=0.5, rate=0.1),
-    )  # Klassen Fig. 3
-    tree, exact = solvers.Binomial(64, "middle_of_tree"), jl.price(put, market)
-    once = jl.price(put, market, solvers.Binomial(64, "middle_of_tree", richardson=True))
-    twice = jl.price(put, market, solvers.Richardson(tree, passes=2))
-    assert abs(twice - exact) < 2e-5 < abs(once - exact) < 1e-3
+    )  # his Fig. 3
+
+    def error(steps, passes):
+        tree = solvers.Richardson(solvers.Binomial(steps, "middle_of_tree"), passes)
+        return abs(jl.price(put, market, tree) - jl.price(put, market))
+
+    for passes in (1, 2):
+        assert np.log2(error(64, passes) / error(128, passes)) == pytest.approx(passes + 1, abs=0.25)
 
 
 def test_richardson_is_exact_for_uneven_counts():

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 
-import jax
 import numpy as np
 import QuantLib as ql
 
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, in_fresh_process, race
+from benchmarks.quantlib_setup import TODAY, flat_process
+from benchmarks.workloads import weekly_asians
 from jaxlat import solvers
 
 CONVERGED = 8.80151031
@@ -15,20 +16,9 @@ CONVERGED = 8.80151031
 PEER = "QuantLib finite differences"
 
 
-def weekly(count: int, exercise: str) -> tuple[jl.Asian, jl.BlackScholes]:
-    """Calls on 53 fixings. The first is the table's option at the money."""
-    strikes = np.append(100.0, np.linspace(90, 110, count - 1))
-    calls = jl.Asian(kind="call", strike=strikes, expiry=1.0, exercise=exercise, fixings=np.arange(53) / 52)
-    return calls, jl.BlackScholes(spot=100.0, vol=0.3, rate=0.09)
-
-
 def quantlib_engines() -> dict[str, Callable[[], float]]:
-    today, year = ql.Date(2, 1, 2025), ql.Actual364()
-    ql.Settings.instance().evaluationDate = today
-    rate, income = (ql.YieldTermStructureHandle(ql.FlatForward(today, level, year)) for level in (0.09, 0.0))
-    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.3, year))
-    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100.0)), income, rate, vol)
-    dates = [today + 7 * week for week in range(1, 53)]
+    process = flat_process(100.0, 0.3, 0.09, 0.0, ql.Actual364())
+    dates = [TODAY + 7 * week for week in range(1, 53)]
 
     def pricer(engine: ql.PricingEngine) -> Callable[[], float]:
         def price() -> float:
@@ -50,12 +40,11 @@ def quantlib_engines() -> dict[str, Callable[[], float]]:
 def run(settings: Settings) -> Iterator[Result]:
     yield from _speed(settings)
     yield from _memory(settings)
-    yield from _float32()
 
 
 def _speed(settings: Settings) -> Iterator[Result]:
     def ours(count: int, exercise: str, solver: solvers.Solver | None = None) -> Runner:
-        batch = settings.cast(*weekly(count, exercise))
+        batch = settings.cast(*weekly_asians(count, exercise))
         return Runner(lambda: jl.price(*batch, solver), count)
 
     runners = {name: Runner(call) for name, call in quantlib_engines().items()}
@@ -85,13 +74,3 @@ def total(spot, vol):
     used = in_fresh_process(setup, "jax.value_and_grad(total, (0, 1))(100.0, 0.3)", settings.dtype)
     yield Result("1,000 American Asians and their gradient: peak memory", used.peak_gigabytes, "GB", at_most=2)
     yield Result("1,000 American Asians and their gradient: time", used.seconds, "s")
-
-
-def _float32() -> Iterator[Result]:
-    for exercise in ("european", "american"):
-        with jax.enable_x64(True):
-            batch = weekly(4, exercise)
-            double, single = (jl.greeks(*Settings(dtype).cast(*batch)) for dtype in ("float64", "float32"))
-        for name in ("price", "delta", "gamma"):
-            gap = np.asarray(getattr(single, name), float) / np.asarray(getattr(double, name)) - 1
-            yield Result(f"{exercise.title()} {name} in float32: worst relative error", float(abs(gap).max()))

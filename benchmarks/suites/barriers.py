@@ -11,8 +11,10 @@ import QuantLib as ql
 from matplotlib.figure import Figure
 
 import jaxlat as jl
+from benchmarks.families import with_spot_greeks
 from benchmarks.harness import Result, Runner, Settings, race
-from benchmarks.suites.dividends import narrow_precision, recalculating, with_spot_greeks, worst_percent
+from benchmarks.quantlib_setup import TODAY, flat_process, recalculating
+from benchmarks.workloads import down_and_out, worst_percent
 from jaxlat import solvers
 
 COUNT, CHECKED, PEER_COUNT = 2048, 256, 16
@@ -24,32 +26,11 @@ PEERS = {
 """At these sizes both still err more than the lattice does, so the speed ratio is a lower bound."""
 
 
-def sample(count: int, seed: int = 0) -> tuple[jl.Barrier, jl.BlackScholes]:
-    """Down-and-out calls and puts, a fifth of them 0.1% from the barrier, and half with a rebate."""
-    kind, strike, expiry, close, gap, rebate, vol, rate, income = np.random.default_rng(seed).random((count, 9)).T
-    options = jl.Barrier(
-        kind=np.where(kind < 0.5, "call", "put"),
-        strike=80 + 40 * strike,
-        expiry=np.ceil(36 + 684 * expiry) / 360,
-        lower=np.where(close < 0.2, 99.9, 99 - 30 * gap),
-        rebate=np.where(rebate < 0.5, 0, 3.0),
-    )
-    return options, jl.BlackScholes(spot=100.0, vol=0.1 + 0.5 * vol, rate=0.1 * rate, dividend_yield=0.06 * income)
-
-
 def quantlib(options: jl.Barrier, market: jl.BlackScholes, engine: Callable[[Any], Any]) -> Runner:
-    today, year = ql.Date(4, 1, 2027), ql.Actual360()
-    ql.Settings.instance().evaluationDate = today
-
     def build(i: int) -> ql.BarrierOption:
-        process = ql.BlackScholesMertonProcess(
-            ql.QuoteHandle(ql.SimpleQuote(market.spot)),
-            ql.YieldTermStructureHandle(ql.FlatForward(today, market.dividend_yield[i], year)),
-            ql.YieldTermStructureHandle(ql.FlatForward(today, market.rate[i], year)),
-            ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), market.vol[i], year)),
-        )
+        process = flat_process(market.spot, market.vol[i], market.rate[i], market.dividend_yield[i], ql.Actual360())
         payoff = ql.PlainVanillaPayoff(int(options.sign[i]), options.strike[i])
-        exercise = ql.EuropeanExercise(today + round(360 * options.expiry[i]))
+        exercise = ql.EuropeanExercise(TODAY + round(360 * options.expiry[i]))
         option = ql.BarrierOption(ql.Barrier.DownOut, options.lower[i], options.rebate[i], payoff, exercise)
         option.setPricingEngine(engine(process))
         return option
@@ -82,7 +63,7 @@ def plot_greeks(path: Path) -> None:
 
 
 def run(settings: Settings) -> Iterator[Result]:
-    exact, (options, market) = sample(COUNT), sample(CHECKED)
+    exact, (options, market) = down_and_out(COUNT), down_and_out(CHECKED)
     truth = jl.price(*exact, solvers.Analytic())
     runners = {"jaxlat": Runner(functools.partial(jl.price, *settings.cast(*exact), LATTICE), COUNT)}
     runners |= {name: quantlib(*exact, engine) for name, engine in PEERS.items()}
@@ -107,5 +88,4 @@ def run(settings: Settings) -> Iterator[Result]:
         # The absolute term is for options that are worth nothing, whose Greeks are 0.
         close = abs(value - closed[name]) <= 0.005 * abs(closed[name]) + 1e-9
         yield Result(f"Share within 0.5% of the closed form: {name}", float(close.mean()), at_least=0.95)
-    yield from narrow_precision(options, market, LATTICE)
     plot_greeks(settings.output / "barrier_greeks.png")

@@ -9,6 +9,7 @@ import QuantLib as ql
 
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.quantlib_setup import TODAY, flat_process
 from benchmarks.workloads import broadie_detemple
 
 DIVIDENDS = jl.Dividends(times=[0.1, 0.35, 0.6, 0.85], cash=0.8)
@@ -56,16 +57,11 @@ def _vega(contract: jl.Vanilla, model: jl.BlackScholes) -> np.ndarray:
 
 def _quantlib(contract: jl.Vanilla, model: jl.BlackScholes, prices: np.ndarray, rows: np.ndarray) -> Runner:
     """At its default accuracy of 1e-4 and with its objects built beforehand, both of which favour it."""
-    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
-    ql.Settings.instance().evaluationDate = today
-    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.3, days))
     problems = []
     for i in rows:
-        terms = (model.dividend_yield[i], model.rate[i])
-        curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, float(x), days)) for x in terms]
-        process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(float(model.spot[i]))), *curves, vol)
+        process = flat_process(model.spot[i], 0.3, model.rate[i], model.dividend_yield[i])
         side = ql.Option.Call if contract.is_call[i] else ql.Option.Put
-        exercise = ql.AmericanExercise(today, today + round(365 * float(contract.expiry[i])))
+        exercise = ql.AmericanExercise(TODAY, TODAY + round(365 * float(contract.expiry[i])))
         option = ql.VanillaOption(ql.PlainVanillaPayoff(side, float(contract.strike[i])), exercise)
         problems.append((option, float(prices[i]), process))
     return Runner(lambda: [option.impliedVolatility(*terms) for option, *terms in problems], len(problems))

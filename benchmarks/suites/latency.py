@@ -8,17 +8,22 @@ from benchmarks.families import FAMILIES
 from benchmarks.harness import Result, Runner, Settings, in_fresh_process, race
 
 TARGETS = {("american", "price"): 2, ("american", "greeks"): 5}
+VANILLAS = ("european", "american", "binomial")
+SETUP = """
+from benchmarks.families import FAMILIES
+family = FAMILIES[{!r}]
+book = family.sample(1)
+jax.devices()
+"""
 
 
 def run(settings: Settings) -> Iterator[Result]:
     for name, family in FAMILIES.items():
-        setup = f"from benchmarks.families import FAMILIES; family = FAMILIES[{name!r}]; book = family.sample(1); jax.devices()"
-        for verb in ("price", "greeks") if name in ("american", "binomial") else ("price",):
-            first = in_fresh_process(setup, f"jl.{verb}(*book, family.solver(family.usual))", settings.dtype)
+        for verb in ("price", "greeks") if name in VANILLAS else ("price",):
+            first = in_fresh_process(SETUP.format(name), f"jl.{verb}(*book, family.usual_solver)", settings.dtype)
             yield Result(f"{name}: first {verb} call", first.seconds, "s", at_most=TARGETS.get((name, verb)))
-        if name in ("european", "american", "binomial"):
-            call = functools.partial(jl.price, *settings.cast(*family.sample(1)), family.solver(family.usual))
+        if name in VANILLAS:
+            call = functools.partial(jl.price, *settings.cast(*family.sample(1)), family.usual_solver)
             repeated = Runner(lambda call=call: [call() for _ in range(50)], 50)
-            yield Result(
-                f"{name}: one option, warm", 1e3 / race({name: repeated}, settings.rounds)[name].per_second, "ms"
-            )
+            warm = race({name: repeated}, settings.rounds)[name]
+            yield Result(f"{name}: one option, warm", 1e3 / warm.per_second, "ms")

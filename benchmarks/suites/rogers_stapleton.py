@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 import QuantLib as ql
 
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.quantlib_setup import TODAY, flat_process
 from jaxlat import solvers
 
 COUNT = 2048
@@ -24,14 +24,9 @@ def sample(count: int) -> tuple[jl.Barrier, jl.BlackScholes]:
 
 
 def quantlib_calls(calls: jl.Barrier, market: jl.BlackScholes) -> np.ndarray:
-    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
-
     def price(i: int) -> float:
-        curves = (ql.FlatForward(today, x[i], days) for x in (market.dividend_yield, market.rate))
-        vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), market.vol[i], days))
-        spot = ql.QuoteHandle(ql.SimpleQuote(market.spot))
-        process = ql.BlackScholesMertonProcess(spot, *map(ql.YieldTermStructureHandle, curves), vol)
-        payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, calls.strike[i]), ql.EuropeanExercise(today + 365)
+        process = flat_process(market.spot, market.vol[i], market.rate[i], market.dividend_yield[i])
+        payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, calls.strike[i]), ql.EuropeanExercise(TODAY + 365)
         option = ql.BarrierOption(ql.Barrier.DownOut, calls.lower[i], 0, payoff, exercise)
         option.setPricingEngine(ql.BinomialCRRBarrierEngine(process, PEER_STEPS))
         return option.NPV()
@@ -47,15 +42,11 @@ def run(settings: Settings) -> Iterator[Result]:
         f"QuantLib at {PEER_STEPS} steps": Runner(functools.partial(quantlib_calls, *exact), PEER_COUNT),
     }
     timings = race(runners, settings.rounds)
-    single, double = (jl.greeks(*jax.tree.map(t, exact), solvers.Analytic()) for t in (np.float32, np.float64))
+    truth = np.asarray(jl.price(*exact, solvers.Analytic()))
     for name, timing in timings.items():
-        errors = np.asarray(timing.output - double.price[: len(timing.output)])
+        errors = np.asarray(timing.output - truth[: len(timing.output)])
         yield Result(f"{name}: RMS error", float(np.sqrt(np.mean(errors**2))))
         yield Result(f"{name}: throughput", timing.per_second, "a second")
     ours, _, peer = timings.values()
     yield Result(f"{walk}: against QuantLib's BinomialBarrierEngine", ours.per_second / peer.per_second, "x")
     yield Result(f"{walk}: first call", ours.first_call, "s")
-    rough = jl.price(*jax.tree.map(np.float32, exact), walk)
-    yield Result(f"{walk}: largest float32 error in price", float(abs(rough - jl.price(*exact, walk)).max()))
-    for name, rough, precise in zip(("price", "delta", "gamma"), single, double, strict=False):
-        yield Result(f"Analytic(): largest float32 error in {name}", float(abs(rough - precise).max()))

@@ -19,6 +19,8 @@ class Method(Protocol):
 
     def differentiable(self, contract: Any, model: Any) -> "Method": ...
 
+    def for_curvature(self, contract: Any) -> "Method": ...
+
 
 def jacobian(
     function: Callable[[Any], Any],
@@ -50,6 +52,8 @@ class Kernel:
     """The pytree structure of (contract, model, *extras)."""
     derivatives: tuple[tuple[int, ...], ...] = ()
     """For each order of differentiation, the positions of the leaves that it is taken in."""
+    gives_greeks: bool = False
+    """Whether the function itself differentiates in the parameters, which adds an order."""
 
     def differentiated(self, positions: tuple[int, ...]) -> "Kernel":
         """The kernel that returns these outputs, then each one's Jacobian in each of the leaves."""
@@ -62,6 +66,8 @@ class Kernel:
     def __call__(self, leaves: Sequence[jax.Array]) -> list[jax.Array]:
         contract, model, *_ = self.structure.unflatten(leaves)
         solver = self.solver.differentiable(contract, model) if self.derivatives else self.solver
+        if self._order_in_parameters() > 1:
+            solver = solver.for_curvature(contract)
 
         def plain(leaves: Sequence[jax.Array]) -> list[jax.Array]:
             return list(self.function(solver, *self.structure.unflatten(leaves)))
@@ -71,6 +77,12 @@ class Kernel:
             limit = float("inf") if order else solver.forward_limit
             function = functools.partial(_with_jacobians, function, positions, limit)
         return function(leaves)
+
+    def _order_in_parameters(self) -> int:
+        """How many times the price is differentiated in something other than the spot."""
+        _, model, *_ = self.structure.unflatten(range(self.structure.num_leaves))
+        spot = {getattr(model, "spot", None)}
+        return self.gives_greeks + sum(bool(set(positions) - spot) for positions in self.derivatives)
 
 
 def _with_jacobians(

@@ -1,12 +1,12 @@
 """What all contracts share: an expiry, an exercise style and, for most, a call or put kind."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from jaxlat.fields import EXPIRY, number, word
 from jaxlat.numerics.arrays import Numeric, namespace
-from jaxlat.record import Record
+from jaxlat.record import Record, align
 
 KINDS = ("call", "put")
 
@@ -43,6 +43,11 @@ class Contract(Record):
     def european(self) -> Numeric:
         """Whether exercise is allowed only at expiry: a Python bool, or an array for a mixed book."""
         return getattr(self, "exercise", "european") == "european"
+
+    def elapse(self, time: Numeric) -> Self:
+        """An expiry of 0 moves too, unlike any other date, which makes theta there the limit from above."""
+        expiry, time = align(self.expiry, time)
+        return super().elapse(time).with_fields(expiry=expiry - time)
 
     def features(self) -> set[str]:
         # A mixed book is not a feature: its American elements are checked one by one.

@@ -72,6 +72,13 @@ class Solver:
         """A solver with the same price and true derivatives: itself, unless that price is kinked."""
         return self
 
+    def for_curvature(self, contract: Any) -> "Solver":
+        """For a differentiable solver, one whose second derivatives in inputs other than the spot are true as well.
+
+        They magnify what is left of a lattice's saw-tooth at the exercise boundary, and so need a finer lattice.
+        """
+        return self
+
     def routes(self, contract: Any, model: Any) -> list[Route]:
         """Which solver prices each option. The last route takes whatever is left."""
         return [Route(True, self)]
@@ -119,6 +126,10 @@ class WithDerivativesOf(Solver):
 
     def error(self, contract: Any, model: Any, price: Array) -> Array:
         return self.exact.error(contract, model, price)
+
+    def for_curvature(self, contract: Any) -> Solver:
+        finer = self.smooth.for_curvature(contract)
+        return WithDerivativesOf(self.exact, finer.smooth) if isinstance(finer, WithDerivativesOf) else self
 
 
 def rounding_error(contract: Any, price: Array) -> Array:

@@ -30,10 +30,10 @@ def plan(contract: Contract, model: Model, solver: Solver | None, *extras: Entry
     return make_plan(contract, model, Auto() if solver is None else solver, *extras)
 
 
-def run(function: PerOption, plan: Plan) -> Outcome:
+def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> Outcome:
     """Apply `function` to every valid option. A NaN or an infinity in the first output marks a failure."""
     leaves, structure = jax.tree.flatten((plan.contract, plan.model, *plan.extras))
-    kernels = [Kernel(function, solver, structure) for solver in plan.solvers]
+    kernels = [Kernel(function, solver, structure, gives_greeks=gives_greeks) for solver in plan.solvers]
     outputs = map_options(kernels, plan.route, leaves, plan.axes)
 
     xp, rank = namespace(outputs, plan.status), plan.status.ndim
@@ -45,14 +45,14 @@ def run(function: PerOption, plan: Plan) -> Outcome:
     return Outcome([xp.where(ok.reshape(ok.shape + (1,) * (x.ndim - rank)), x, np.nan) for x in outputs], status)
 
 
-def run_or_raise(function: PerOption, plan: Plan) -> list[Numeric]:
+def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) -> list[Numeric]:
     """The outputs of `run`. If the input is concrete, any fault other than a NaN input raises ValueError."""
     if is_traced(plan.contract, plan.model, plan.extras):
-        return run(function, plan).outputs
+        return run(function, plan, gives_greeks).outputs
     for fault in plan.faults:
         if fault.status != Status.MISSING:
             raise ValueError(describe(fault))
-    outputs, status = run(function, plan)
+    outputs, status = run(function, plan, gives_greeks)
     if not is_traced(status) and np.any(failed := np.asarray(status != plan.status)):
         solver = plan.solvers[plan.route[failed][0]]
         raise ValueError(f"{solver} cannot price the option{locate(failed)}: {solver.failure[1]}")

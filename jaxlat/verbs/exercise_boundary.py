@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import Number, to_numbers
 from jaxlat.models import Model
+from jaxlat.models.curve import value_at
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.record import Entry
 from jaxlat.solvers import BoundaryIteration, Solver
@@ -19,6 +20,8 @@ from jaxlat.verbs import driver
 _SEARCH_RANGE = 12.0
 """In log spot from the strike. A boundary farther away counts as none."""
 _BISECTIONS = 30
+_BLUR = 0.05
+"""How far short of the true boundary a coarse lattice may put it, as a share of the spot."""
 
 
 def exercise_boundary(contract: Vanilla, model: Model, times: Numeric, solver: Solver | None = None) -> Array:
@@ -89,11 +92,15 @@ def _bisect(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:
         near, far, exercised = state
         middle = (near + far) / 2
         held, falling = probe(middle)
-        return jnp.where(falling, middle, near), jnp.where(falling, far, middle), jnp.where(falling, exercised, ~held)
+        return jnp.where(falling, middle, near), jnp.where(falling, far, middle), exercised | ~held
 
     zero = jnp.zeros_like(contract.strike)
     near, _, exercised = lax.fori_loop(0, _BISECTIONS, halve, (zero, zero + _SEARCH_RANGE, zero > 0))
-    return contract.strike * jnp.exp(contract.sign * near), exercised
+    spot = contract.strike * jnp.exp(contract.sign * near)
+    # A time value can also be too small to see. Exercise is worth while only where waiting has a cost.
+    rate, income = (value_at(term, zero[None] + 1e-9)[0] for term in (model.rate, model.dividend_yield))
+    costs = contract.sign * (income * spot * (1 + contract.sign * _BLUR) - rate * contract.strike) > 0
+    return spot, exercised & costs
 
 
 def _time_value(solver: Solver, contract: Any, model: Any, spot: Array) -> tuple[Array, Array]:

@@ -41,8 +41,8 @@ def greeks(contract: Contract, model: Model, solver: Solver | None = None) -> Gr
 def _greeks(contract: Contract, model: Model, solver: Solver | None) -> Greeks | TwoAssetGreeks:
     plan = driver.plan(contract, model, solver)
     if isinstance(model, TwoAssets):
-        return TwoAssetGreeks(*driver.run_or_raise(two_asset_greeks_of_one, plan))
-    return Greeks(*driver.run_or_raise(greeks_of_one, plan))
+        return TwoAssetGreeks(*driver.run_or_raise(two_asset_greeks_of_one, plan, gives_greeks=True))
+    return Greeks(*driver.run_or_raise(greeks_of_one, plan, gives_greeks=True))
 
 
 def greeks_of_one(solver: Solver, contract: Any, model: Any) -> Greeks:

@@ -137,7 +137,7 @@ class _Quotes:
     def _search_eagerly(self) -> tuple[np.ndarray, np.ndarray]:
         """Finished options leave the batch, so the few that take many rounds cost the others nothing."""
         quotes = self._with(dict(enumerate(map(np.asarray, self.leaves))))
-        table = _unstarted(quotes.leaves[-1])
+        table, advance = _unstarted(quotes.leaves[-1]), self._advance_rule()
         vol, status, rows = *table.T[:2].copy(), np.arange(len(table))
         for count in range(_MAX_ROUNDS):
             still_open = np.flatnonzero(status[rows] == OPEN)
@@ -145,7 +145,7 @@ class _Quotes:
                 break
             if still_open.size < rows.size:
                 rows, quotes, table = rows[still_open], quotes._take(still_open), table[still_open]
-            table = quotes._update(_advance if count else _begin, table, *quotes._price(vol[rows]))
+            table = quotes._update(advance if count else _begin, table, *quotes._price(vol[rows]))
             vol[rows], status[rows], *_ = table.T
         return vol, status
 
@@ -155,7 +155,7 @@ class _Quotes:
             search = Search(*table.T)
             is_open = search.status == OPEN
             priced = self._price(jnp.where(is_open, search.vol, jnp.nan))  # a missing vol is not priced
-            begin, advance = (functools.partial(self._update, rule) for rule in (_begin, _advance))
+            begin, advance = (functools.partial(self._update, rule) for rule in (_begin, self._advance_rule()))
             return count + 1, jnp.where(is_open[:, None], lax.cond(count == 0, begin, advance, table, *priced), table)
 
         def unfinished(state: tuple[Array, Array]) -> Array:
@@ -165,6 +165,11 @@ class _Quotes:
         status = self.leaves[-1] + sum(jnp.zeros_like(leaf, shape=()) for leaf in self.leaves)
         search = Search(*lax.while_loop(unfinished, one_round, (jnp.int32(0), _unstarted(status)))[1].T)
         return search.vol, search.status
+
+    def _advance_rule(self) -> driver.PerOption:
+        option = self.structure.unflatten(self.leaves[:-2])
+        kinked = self.solver is not None and self.solver.differentiable(*option) is not self.solver
+        return _advance_over_kinks if kinked else _advance
 
     def _price(self, vol: Numeric) -> tuple[Numeric, Numeric]:
         contract, model = self.structure.unflatten(self.leaves[:-2])
@@ -195,11 +200,13 @@ def _unstarted(status: Numeric) -> Numeric:
     return xp.stack(search, axis=1)
 
 
-def _begin(_: Solver, *option: Any) -> list[Array]:
-    *inputs, row = option
-    return [jnp.stack(vol_search.begin(*inputs, search=Search(*row)))]  # type: ignore[misc]
+def _begin(_: Solver, contract: Any, model: Any, quote: Array, floor: Array, status: Array, row: Array) -> list[Array]:
+    return [jnp.stack(vol_search.begin(contract, model, quote, floor, status, Search(*row)))]
 
 
-def _advance(_: Solver, *option: Any) -> list[Array]:
-    *inputs, row = option
-    return [jnp.stack(vol_search.advance(*inputs, search=Search(*row)))]  # type: ignore[misc]
+def _advance(_: Solver, *option: Any, kinked: bool = False) -> list[Array]:
+    contract, model, quote, price, status, row = option
+    return [jnp.stack(vol_search.advance(contract, model, quote, price, status, Search(*row), kinked))]
+
+
+_advance_over_kinks = functools.partial(_advance, kinked=True)

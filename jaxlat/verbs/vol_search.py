@@ -62,8 +62,13 @@ def begin(contract: Any, model: Any, quote: Array, floor: Array, status: Array, 
     return search._replace(vol=vol, status=status, floor=floor, floor_vol=floor_vol, quote_vol=quote_vol)
 
 
-def advance(contract: Any, model: Any, quote: Array, price: Array, status: Array, search: Search) -> Search:
-    """Take in the solver's price and status at `search.vol`; then finish, or choose the next vol."""
+def advance(
+    contract: Any, model: Any, quote: Array, price: Array, status: Array, search: Search, kinked: bool
+) -> Search:
+    """Take in the solver's price and status at `search.vol`; then finish, or choose the next vol.
+
+    The last step is taken on trust, without a price. If the price is `kinked` in the vol, it must be far shorter.
+    """
     vol, miss, time_value = search.vol, abs(price - quote), quote - search.floor
     resolution, tolerance = _resolution(contract, model), max(1e-9, 32 * float(jnp.finfo(vol.dtype).eps))
     search = _narrow(search, price < quote, status, contract.expiry)
@@ -81,7 +86,7 @@ def advance(contract: Any, model: Any, quote: Array, price: Array, status: Array
     shrinks = ~(step > 0.5 * abs(search.last - search.older))
     trusted = informative & shrinks & (search.low <= proposal) & (proposal <= search.high)
 
-    settled = trusted & (uncertainty <= tolerance) & (step <= 250 * tolerance)
+    settled = trusted & (uncertainty <= tolerance) & (step <= (2 if kinked else 250) * tolerance)
     found = (settled | (miss <= _rounding(contract, model))) & (miss <= 1e-3 * time_value)
     at_limit, closed = vol >= MAX_VOL, search.high - search.low <= tolerance
     beyond_any_vol = jnp.isinf(search.quote_vol)

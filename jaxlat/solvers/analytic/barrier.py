@@ -32,8 +32,8 @@ def sides(contract: Any, model: Any) -> tuple[Side, Side]:
     lower, upper = _levels(contract)
 
     def side(present: Numeric, small: Numeric, large: Numeric, growth: Array) -> Side:
-        usable = present & (small > 0)
-        small, large = jnp.where(usable, small, jnp.ones_like(growth)), jnp.where(usable, large, np.e)
+        usable, one = present & (small > 0), jnp.ones_like(growth)
+        small, large = jnp.where(usable, small, one), jnp.where(usable, large, np.e * one)
         return Side(jnp.asarray(present), jnp.log1p((large - small) / small), growth)
 
     return (

@@ -85,10 +85,8 @@ def cross(problem: Problem, period: Period, grid: Grid, later: Grid, layers: Lay
     spans = Span(*map(jnp.concatenate, zip(spans, spans & positive_span(premium, noise[None]), strict=True)))
     pieces = restricted(jnp.concatenate([hold, premium]), spans)
     values = pieces[0] + pieces[3] + (pieces[1] - pieces[2]) + (pieces[4] - pieces[5])
-    return (
-        *vanilla,
-        _absorb(values, problem.on_barrier(vanilla, before) + 0 * values, inside, odds_down(problem, period, grid)),
-    )
+    edge = problem.on_barrier(vanilla, before) + 0 * values
+    return *vanilla, jnp.where(period.emptied, edge, _absorb(values, edge, inside, odds_down(problem, period, grid)))
 
 
 def _survivors(problem: Problem, period: Period, grid: Grid, logs: Array) -> Span:

@@ -1,5 +1,6 @@
 """The one-asset lattice whose time grid lands on every event."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -13,13 +14,14 @@ from jaxlat.contracts import Vanilla
 from jaxlat.models import Curve, LocalVol
 from jaxlat.numerics.arrays import Numeric, is_traced, larger
 from jaxlat.solvers.analytic.vanilla import escrow_faults
-from jaxlat.solvers.base import AMERICAN, Route, Solver, rounding_error
+from jaxlat.solvers.base import AMERICAN, Route, Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.general.induction import roll_back
 from jaxlat.solvers.general.layout import lay_out, node_count
 from jaxlat.solvers.general.limit import KnownPath, has_known_path
 from jaxlat.solvers.general.problem import Problem
 from jaxlat.solvers.general.reading import value_today
 from jaxlat.solvers.general.timeline import contract_dates, exercisable_today, is_hit_today, timeline
+from jaxlat.solvers.lattice.pasting import CURVATURE_STEPS
 from jaxlat.status import Fault
 
 MAX_STEPS = 100_000
@@ -59,6 +61,11 @@ class EventLattice(Solver):
 
     def resolution(self) -> float:
         return 0.5 / math.sqrt(self.steps)
+
+    def for_curvature(self, contract: Any) -> Solver:
+        if not self.early or contract.american is False or self.steps >= CURVATURE_STEPS:
+            return self
+        return WithDerivativesOf(self, dataclasses.replace(self, steps=CURVATURE_STEPS))
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
         waiting = Route(_can_wait(contract, model), EventLattice(self.steps, early=False))

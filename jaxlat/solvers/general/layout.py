@@ -128,6 +128,10 @@ def lay_out(contract: Any, model: Any, periods: Period, root: Array, steps: Arra
         closest = jnp.maximum((high - low) / cells, spacing * lax.stop_gradient(jnp.sqrt(allowance / (1 + allowance))))
         across = jnp.floor(jnp.maximum(width / spacing, jnp.clip(width / closest, 1, _CORRIDOR_CELLS)))
         first, last = (jnp.where(both & (width > closest), each / across, spacing) for each in widths)
+        # Spacings that change fast would carry the vanilla's far nodes faster than the vol can follow. A corridor
+        # of so few cells loses as many paths at its mean width.
+        rushed = crowded & (abs(last - first) * first * (nodes / 4) > vol**2 * length)
+        first, last = (jnp.where(rushed, jnp.sqrt(first * last), each) for each in (first, last))
     anchor = jnp.where(lower.near, lower.start, upper.start)
     node = nodes // 2 + jnp.round((anchor + velocity * length - (low + high) / 2) / last)
     wanted = steps_for(jnp.sqrt(first * last))

@@ -10,8 +10,11 @@ from jaxlat.contracts import Barrier
 from jaxlat.contracts.base import Bermudan
 from jaxlat.models import Curve, LocalVol
 from jaxlat.models.curve import stretch_at, value_at
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.solvers.general.problem import has_corridor
+
+_EMPTIED = 3.2
+"""Once the integral of vol**2 / width**2 reaches this, 2 paths in 10 million are left in a corridor."""
 
 
 class Period(NamedTuple):
@@ -39,6 +42,8 @@ class Period(NamedTuple):
     watched: Array
     exercisable: Array
     expires: Array
+    emptied: Array
+    """Whether a double knock-in has been hit by this date, on all but a negligible share of the paths."""
 
     @property
     def end(self) -> Array:
@@ -107,16 +112,20 @@ def timeline(contract: Any, model: Any) -> Period:
     if isinstance(contract.exercise, Bermudan):
         exercisable = expires | falling_on(contract.exercise.times).any(axis=1)
 
-    guarded = watched = never
+    guarded = watched = emptied = never
     if isinstance(contract, Barrier):
         watched = real & _in_window(contract, ends, rounding)
         if contract.monitoring is None:
             guarded = real & _in_window(contract, middles)
+            if has_corridor(contract) and contract.knock == "in" and not is_escrowed(model):
+                least_vol = vol.min(axis=1) if local else vol
+                emptied = _is_emptied(contract, starts, ends, jnp.where(guarded, least_vol**2 * lengths, 0))
+                # From then on, following the barriers would only distort the vanilla's nodes.
+                guarded &= ~jnp.concatenate([never[:1], emptied[:-1]])
         else:
             watched &= falling_on(contract.monitoring).any(axis=1)
-    return Period(
-        real, starts, lengths, rate, carry, vol, guarded, escrow, ex_date, kept, cash, watched, exercisable, expires
-    )
+    events = ex_date, kept, cash, watched, exercisable, expires, emptied
+    return Period(real, starts, lengths, rate, carry, vol, guarded, escrow, *events)
 
 
 def running_sum(values: Array) -> Array:
@@ -168,11 +177,18 @@ def _corridor_dates(contract: Barrier, model: Any) -> Array:
     vol = model.along(model.vols[0], jnp.log(model.spot)[None]) if local else value_at(model.vol, start[None])
     widening = contract.upper_growth - contract.lower_growth
     width = jnp.log(contract.upper / contract.lower) + widening * start
-    integrals = jnp.asarray(2.5 / 2.0 ** np.arange(6), start.dtype)
+    integrals = jnp.asarray(_EMPTIED / 2.0 ** np.arange(6), start.dtype)
     waits = integrals * width**2 / (vol**2 - integrals * width * widening)
     narrows = -3 * widening * contract.expiry > width
     useful = narrows | ((contract.knock == "in") & (integrals > 2) & (waits < contract.expiry / 2))
     return jnp.where(useful & (waits > 0), start + waits, 0)
+
+
+def _is_emptied(contract: Barrier, starts: Array, ends: Array, variances: Array) -> Array:
+    """Whether the corridor has lost all its paths by the end of each period, given the variance spent in it."""
+    widening = contract.upper_growth - contract.lower_growth
+    first, last = (larger(jnp.log(contract.upper / contract.lower) + widening * t, 1e-9) for t in (starts, ends))
+    return running_sum(variances / (first * last)) > 0.99 * _EMPTIED
 
 
 def _in_window(contract: Barrier, times: Array, rounding: Numeric = 0) -> Array:

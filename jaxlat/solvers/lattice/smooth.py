@@ -11,9 +11,9 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.extrapolation import richardson
-from jaxlat.solvers.base import AMERICAN, rounding_error
+from jaxlat.solvers.base import AMERICAN, Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.deterministic import FlatSolver
-from jaxlat.solvers.lattice.pasting import expansion, paste, value_at
+from jaxlat.solvers.lattice.pasting import CURVATURE_STEPS, expansion, paste, value_at
 from jaxlat.solvers.lattice.payoffs import payoff_of
 from jaxlat.solvers.lattice.rollback import HOLD, Band, Rule, Tree, roll_back
 from jaxlat.solvers.richardson import SteppedSolver
@@ -44,6 +44,7 @@ class SmoothLattice(FlatSolver, SteppedSolver):
         if vanilla:
             relevant = last_relevant_time(as_put(contract, model))
             contract = contract.with_fields(expiry=jnp.where(contract.american, relevant, contract.expiry))
+            root = root * _following_the_strike(contract, model)
         coefficients, held = self._expansion(contract, model, root)
         if self.extrapolated:
             coarser = self.coarser()
@@ -64,6 +65,11 @@ class SmoothLattice(FlatSolver, SteppedSolver):
         else:
             estimate = abs(rough - rougher)
         return estimate + math.sqrt(self.steps) * rounding_error(contract, price)
+
+    def for_curvature(self, contract: Any) -> Solver:
+        if contract.european is True or self.steps >= CURVATURE_STEPS:
+            return self
+        return WithDerivativesOf(self, SmoothLattice(CURVATURE_STEPS, extrapolated=False))
 
     def orders(self, contract: Any) -> Sequence[Numeric]:
         return self._orders(contract)[self.extrapolated :]
@@ -121,3 +127,16 @@ class SmoothLattice(FlatSolver, SteppedSolver):
         money = payoff.unit * values * jnp.where(payoff.reflects, 1 + offsets, 1)
         held = held | (values == 0)
         return expansion(offsets, money, held), held[band.margin]
+
+
+def _following_the_strike(contract: Vanilla, model: Any) -> Array:
+    """A factor of 1 on the root, whose derivatives keep the strike in its place among the last nodes.
+
+    Nodes that slid past the strike, and past the exercise boundary that starts there, would put what is left of the
+    saw-tooth into second derivatives. This way the slide goes through the interpolant, which is smooth.
+    """
+    strike = jnp.log(contract.strike) - (model.rate - model.dividend_yield) * contract.expiry
+    deviation = model.vol * jnp.sqrt(contract.expiry)
+    place = lax.stop_gradient(jnp.clip((jnp.log(model.spot) - strike) / deviation, -4, 4))
+    log_root = strike + place * deviation
+    return jnp.exp(log_root - lax.stop_gradient(log_root))

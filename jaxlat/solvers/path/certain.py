@@ -14,6 +14,7 @@ from jaxlat.record import align
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.path.state import EXERCISES, PathSolver, exercisable_today, gain, opening
 from jaxlat.solvers.path.timeline import MARKETS, Timeline, step_count, timeline
+from jaxlat.status import Fault, Status
 
 EVERYTHING = {"Asian", "Lookback", ARITHMETIC, GEOMETRIC, FLOATING, *EXERCISES, *MARKETS}
 
@@ -83,6 +84,12 @@ def total_variance(contract: Any, model: Any) -> Numeric:
     xp = namespace(times, vols, expiry)
     ends = xp.where(np.arange(times.shape[-1]) == times.shape[-1] - 1, expiry, xp.minimum(times, expiry))
     return (vols**2 * xp.diff(ends, axis=-1, prepend=xp.zeros_like(ends[..., :1]))).sum(axis=-1)
+
+
+def deviation_fault(contract: Any, model: Any, limit: float, what: str) -> Fault:
+    """Refuses the options whose log spot spreads further than a grid can follow."""
+    variance, requirement = total_variance(contract, model), f"must be at most {limit:g} for {what}"
+    return Fault("vol * sqrt(expiry)", variance**0.5, variance > limit**2, requirement, Status.UNSUPPORTED)
 
 
 def is_certain(contract: Any, model: Any) -> Numeric:

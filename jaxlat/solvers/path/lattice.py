@@ -20,12 +20,12 @@ from jaxlat.contracts import Lookback
 from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.solvers.base import rounding_error
-from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver, total_variance
+from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver, deviation_fault
 from jaxlat.solvers.path.kinks import positive_part
 from jaxlat.solvers.path.state import exercisable_today, gain, log_move, opening, share_of
 from jaxlat.solvers.path.stencil import interpolate, stencil, take, total
 from jaxlat.solvers.path.timeline import Timeline, after, so_far, timeline
-from jaxlat.status import Fault, Status
+from jaxlat.status import Fault
 
 _REACH = 5.0
 """Standard deviations from the middle of an axis to each end."""
@@ -83,16 +83,13 @@ class PathLattice(UncertainPathSolver):
     forward_limit = 24
 
     def price(self, contract: Any, model: Any) -> Array:
-        line = timeline(contract, model, _cuts(lax.stop_gradient(contract), self.steps))
-        fine = self._hold(contract, model, line.split(self.parts))
-        rough = self._scaled(0.5)._hold(contract, model, line.split(self.parts // 2))
-        hold = larger(richardson([rough, fine], [1, 2], [1]), 0)
-        now = gain(contract, model.spot, opening(contract, model, line))
-        return jnp.where(exercisable_today(contract) & ((now > fine) | (now > hold)), larger(now, 0), hold)
+        return self._extrapolated(contract, model)[0]
 
     def error(self, contract: Any, model: Any, price: Array) -> Array:
-        rough = dataclasses.replace(self._scaled(0.5), steps=self.steps // 2)
-        return abs(price - rough.price(contract, model)) + rounding_error(contract, price + model.spot)
+        """The gap to a coarser result, and a share of that one's extrapolation in case the two agree by chance."""
+        coarser = dataclasses.replace(self._scaled(0.5), steps=self.steps // 2)
+        rough, correction = coarser._extrapolated(contract, model)
+        return abs(price - rough) + abs(correction) / 16 + rounding_error(contract, price + model.spot)
 
     def footprint(self, contract: Any, model: Any) -> int:
         return math.prod(self._sizes(contract))
@@ -102,9 +99,17 @@ class PathLattice(UncertainPathSolver):
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
         yield from super().faults(contract, model)
-        variance = total_variance(contract, model)
-        requirement = f"must be at most {MAX_DEVIATION:g} for an Asian or a lookback option on a lattice"
-        yield Fault("vol * sqrt(expiry)", variance**0.5, variance > MAX_DEVIATION**2, requirement, Status.UNSUPPORTED)
+        yield deviation_fault(contract, model, MAX_DEVIATION, "an Asian or a lookback option on a lattice")
+
+    def _extrapolated(self, contract: Any, model: Any) -> tuple[Array, Array]:
+        """The price, and how much of it the extrapolation adds."""
+        line = timeline(contract, model, _cuts(lax.stop_gradient(contract), self.steps))
+        fine = self._hold(contract, model, line.split(self.parts))
+        rough = self._scaled(0.5)._hold(contract, model, line.split(self.parts // 2))
+        hold = larger(richardson([rough, fine], [1, 2], [1]), 0)
+        now = gain(contract, model.spot, opening(contract, model, line))
+        exercised = exercisable_today(contract) & ((now > fine) | (now > hold))
+        return jnp.where(exercised, larger(now, 0), hold), fine - rough
 
     def _scaled(self, factor: float) -> "PathLattice":
         """Squared spacings in step with the time step, so that one pass removes the errors of both."""

@@ -6,6 +6,7 @@ still moves. The option is worth E[max(Z, 0)] at expiry, whatever the schedule, 
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,16 +15,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts.asian import ARITHMETIC, FLOATING
-from jaxlat.numerics.arrays import larger
+from jaxlat.models import Curve
+from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.numerics.special import exprel
-from jaxlat.solvers.base import rounding_error
+from jaxlat.solvers.base import Route, rounding_error
+from jaxlat.solvers.path.certain import deviation_fault, total_variance
 from jaxlat.solvers.path.state import PathSolver
 from jaxlat.solvers.path.stencil import interpolate
 from jaxlat.solvers.path.timeline import MARKETS, Timeline, accrued, after, so_far, timeline
+from jaxlat.status import Fault
 
 _REACH = 5.5
 """Standard deviations from the kink to each end of the grid."""
+_USUAL_DEVIATION, _MAX_DEVIATION = 1.2, 8.0
+"""Of the log spot at expiry."""
 _FOCUS = 0.3
 """The grid is even within this many standard deviations of the kink, and logarithmic beyond."""
 _STAGE = 1 - 0.5**0.5
@@ -72,6 +78,16 @@ class VecerGrid(PathSolver):
         rough = dataclasses.replace(self, nodes=2 * self.nodes // 3, steps=self.steps // 2)
         return abs(price - rough.price(contract, model)) + rounding_error(contract, price + model.spot)
 
+    def routes(self, contract: Any, model: Any) -> list[Route]:
+        """A wide spread of outcomes stretches the grid, which then needs more nodes."""
+        carry = _largest(model.rate) + _largest(model.dividend_yield)
+        wide = (total_variance(contract, model) > _USUAL_DEVIATION**2) | (carry * contract.expiry > 2)
+        return [Route(wide, dataclasses.replace(self, nodes=6 * self.nodes)), Route(True, self)]
+
+    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+        yield from super().faults(contract, model)
+        yield deviation_fault(contract, model, _MAX_DEVIATION, "a European arithmetic Asian")
+
     def footprint(self, contract: Any, model: Any) -> int:
         return self.nodes
 
@@ -89,6 +105,10 @@ class VecerGrid(PathSolver):
         )
         spacing = (below + above) / (self.nodes - 2)
         return scale, -jnp.ceil(below / spacing), spacing
+
+
+def _largest(term: Any) -> Numeric:
+    return abs(term.values).max(axis=-1) if isinstance(term, Curve) else abs(term)
 
 
 def _least_scale(like: Array) -> float:

@@ -70,7 +70,7 @@ class PlaneLattice(RainbowSolver):
 
     def error(self, contract: Any, model: Any, price: Array) -> Array:
         fine, coarse, coarser = _values(contract, model, self.steps, 3)
-        estimate = abs(fine - coarse) / 2 + abs(2 * fine - 3 * coarse + coarser) / 2
+        estimate = abs(fine - coarse) + abs(2 * fine - 3 * coarse + coarser)
         return estimate + math.sqrt(self.steps) * super().error(contract, model, price)
 
     def footprint(self, contract: Any, model: Any) -> int:

@@ -1,0 +1,90 @@
+"""One workload for each family of solvers, for the benchmarks that go through them all."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxlat as jl
+from benchmarks import workloads
+from jaxlat import solvers
+
+
+class Family(NamedTuple):
+    sample: Callable[[int], tuple[Any, Any]]
+    """So many options and their model."""
+    solver: Callable[[Any], solvers.Solver]
+    settings: tuple
+    """Step counts or levels of accuracy for `solver`: a coarse one, the usual one and a fine one."""
+    reference: solvers.Solver
+    """Gives the prices against which errors are measured."""
+    nodes: Callable[[Any], float] | None = None
+    """Roughly how many nodes a setting updates for one option. Nodes outside a lattice's band do not count."""
+
+    @property
+    def usual_solver(self) -> solvers.Solver:
+        return self.solver(self.settings[len(self.settings) // 2])
+
+
+def _european(count: int) -> tuple[jl.Vanilla, jl.BlackScholes]:
+    calls, market = workloads.broadie_detemple(count)
+    return calls.replace(exercise="european"), market
+
+
+def _without_rebate(count: int) -> tuple[jl.Barrier, jl.BlackScholes]:
+    options, market = workloads.down_and_out(count)
+    return options.replace(rebate=0.0), market
+
+
+def _lookbacks(count: int) -> tuple[jl.Lookback, jl.BlackScholes]:
+    calls, market = workloads.broadie_detemple(count)
+    return jl.Lookback(kind="put", expiry=calls.expiry, extreme=130.0, exercise="american"), market
+
+
+def _cone(steps: int) -> float:
+    """A binomial band 5.7 standard deviations either side, which narrows toward the root."""
+    return sum(min(step + 1, 5.7 * math.sqrt(step)) for step in range(steps))
+
+
+def _strip(steps: int) -> float:
+    """A trinomial band of constant width, 4.5 standard deviations either side."""
+    return steps * 9 * math.sqrt(steps / 3)
+
+
+_LEVELS = ("fast", "standard", "high")
+_HIGH, _EXACT = solvers.Auto("high"), solvers.Analytic()
+_european_asians, _american_asians = (
+    functools.partial(workloads.weekly_asians, exercise=style) for style in ("european", "american")
+)
+
+FAMILIES = {
+    "european": Family(_european, solvers.Auto, ("standard",), _EXACT),
+    "american": Family(workloads.broadie_detemple, solvers.Auto, _LEVELS, workloads.CONVERGED),
+    "binomial": Family(workloads.broadie_detemple, solvers.Binomial, (64, 256, 1024), workloads.CONVERGED, _cone),
+    "luba": Family(workloads.broadie_detemple, lambda _: solvers.LUBA(), ("published",), workloads.CONVERGED),
+    "dividends": Family(workloads.with_dividends, solvers.Lattice, (128, 512, 2048), solvers.Lattice(8192), _strip),
+    "local_vol": Family(workloads.on_a_surface, solvers.Lattice, (128, 512, 2048), solvers.Lattice(8192), _strip),
+    "barrier_formula": Family(workloads.down_and_out, solvers.Auto, ("standard",), _EXACT),
+    "barrier_lattice": Family(workloads.down_and_out, solvers.Lattice, (128, 512, 2048), _EXACT, _strip),
+    "rogers_stapleton": Family(_without_rebate, solvers.RogersStapleton, (50, 200, 800), _EXACT, lambda n: 14 * n**1.5),
+    "european_asian": Family(_european_asians, solvers.Auto, _LEVELS, _HIGH),
+    "american_asian": Family(_american_asians, solvers.Auto, ("fast", "standard"), _HIGH),
+    "american_lookback": Family(_lookbacks, solvers.Auto, ("fast", "standard"), _HIGH),
+    "two_assets": Family(workloads.rainbows, solvers.Auto, ("fast", "standard"), _HIGH),
+}
+
+
+def with_spot_greeks(options: Any, market: Any, solver: solvers.Solver) -> list[np.ndarray]:
+    """Price, delta and gamma, which compile faster than all the Greeks. With two assets, both spots move."""
+    shape = np.broadcast_shapes(options.shape, market.shape)
+    ones = np.ones(shape, np.asarray(options.expiry).dtype)
+
+    def moved(move: jax.Array) -> jax.Array:
+        move = jax.numpy.stack([move, move], axis=-1) if isinstance(market, jl.TwoAssets) else move
+        return jl.price(options, market.shift("spot", move), solver)
+
+    (price, delta), (_, gamma) = jax.jvp(lambda move: jax.jvp(moved, (move,), (ones,)), (0 * ones,), (ones,))
+    return [np.asarray(x) for x in (price, delta, gamma)]
