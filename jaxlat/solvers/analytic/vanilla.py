@@ -1,26 +1,39 @@
 """The Black-Scholes formula."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlat.models.curve import integral
 from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.normal import cdf
+from jaxlat.numerics.normal import cdf, pdf
 from jaxlat.solvers.base import Solver
 from jaxlat.status import Fault
 
 
-def black(sign: Numeric, asset: Array, cash: Numeric, deviation: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def black(sign: Numeric, asset: Array, cash: Numeric, deviation: Array, normal: Callable = cdf) -> Array:
     """Black and Scholes (1973), from the present values of the asset and the strike, and vol * sqrt(time).
 
     All three must be positive. `sign` is 1 for a call and -1 for a put.
     """
     d1 = jnp.log(asset / cash) / deviation + deviation / 2
-    return sign * (asset * cdf(sign * d1) - cash * cdf(sign * (d1 - deviation)))
+    return sign * (asset * normal(sign * d1) - cash * normal(sign * (d1 - deviation)))
+
+
+@black.defjvp
+def _black_slopes(normal: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Autodiff's derivative, without the terms that cancel."""
+    sign, asset, cash, deviation = primals
+    d1 = jnp.log(asset / cash) / deviation + deviation / 2
+    slopes = sign * normal(sign * d1), -sign * normal(sign * (d1 - deviation)), asset * pdf(d1)
+    change = slopes[0] * tangents[1] + slopes[1] * tangents[2] + slopes[2] * tangents[3]
+    return asset * slopes[0] + cash * slopes[1], change
 
 
 def black_with_limits(sign: Numeric, asset: Array, cash: Array, variance: Array) -> Array:

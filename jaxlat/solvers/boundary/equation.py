@@ -19,6 +19,7 @@ from jaxlat.numerics.linear import solve_unpivoted
 from jaxlat.numerics.normal import quick_cdf
 from jaxlat.numerics.quadrature import gauss_legendre
 
+_FEW_TERMS = 8
 _RELAXATION = 1.3
 """The plain iteration creeps up on the answer from one side, so overshooting a little saves rounds."""
 
@@ -52,34 +53,57 @@ def collocation_nodes(count: int) -> np.ndarray:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(grid: Grid, problem: Problem) -> Array:
     """The depth at each node but the first."""
-    mismatch = _equation(grid, problem)
-    guess, deepest = _first_guess(grid, problem)
-
-    def improve(_: int, depth: Array) -> Array:
-        return jnp.clip(depth + _RELAXATION * mismatch(depth), depth / 2, jnp.minimum(2 * depth, 1.05 * deepest))
-
-    return lax.fori_loop(0, grid.iterations, improve, guess)
+    return _iterate(grid)(_as_batch(problem))[:, 0]
 
 
 @solve.defjvp
 def _solve_implicitly(grid: Grid, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     """The depth moves so that the mismatch stays 0."""
+
+    def mismatch(depth: Array, problem: Problem) -> Array:
+        return _equation(grid, _as_batch(problem))(depth[:, None])[:, 0]
+
     depth = solve(grid, *primals)
-    _, push = jax.jvp(lambda problem: _equation(grid, problem)(depth), primals, tangents)
-    return depth, -solve_unpivoted(jax.jacfwd(_equation(grid, *primals))(depth), push)
+    _, push = jax.jvp(functools.partial(mismatch, depth), primals, tangents)
+    return depth, -solve_unpivoted(jax.jacfwd(mismatch)(depth, *primals), push)
+
+
+def _as_batch(problem: Problem) -> Problem:
+    """From here on, every array has a last axis over problems."""
+    return Problem(*(x[None] for x in problem))
+
+
+@functools.cache
+def _iterate(grid: Grid) -> Callable[[Problem], Array]:
+    """The fixed point. Under `vmap` the batch joins the last axis, along which even the short sums vectorise."""
+
+    @jax.custom_batching.custom_vmap
+    def iterate(problem: Problem) -> Array:
+        mismatch = _equation(grid, problem)
+        guess, deepest = _first_guess(grid, problem)
+
+        def improve(_: int, depth: Array) -> Array:
+            return jnp.clip(depth + _RELAXATION * mismatch(depth), depth / 2, jnp.minimum(2 * depth, 1.05 * deepest))
+
+        return lax.fori_loop(0, grid.iterations, improve, guess)
+
+    @iterate.def_vmap
+    def join(size: int, _: list, problem: Problem) -> tuple[Array, bool]:
+        joined = Problem(*(jnp.broadcast_to(x, (size, x.shape[-1])).ravel() for x in problem))
+        return iterate(joined).reshape(grid.nodes, size, -1).swapaxes(0, 1), True
+
+    return iterate
 
 
 class _Rule(NamedTuple):
-    """Every term of every node's equation, laid along one axis so that the work on them vectorises."""
+    """Every term of every node's equation, in one column."""
 
     time: np.ndarray
     weight: np.ndarray
     """The quadrature weight, or 0 for a node's European term."""
     european: np.ndarray
     interpolation: np.ndarray
-    """(nodes, terms): from values at the nodes to the value at each term's later time."""
-    membership: np.ndarray
-    """(nodes, terms): 1 where the term belongs to the node."""
+    """(terms, nodes): from values at the nodes to the value at each term's later time."""
 
 
 @functools.cache
@@ -88,8 +112,8 @@ def _rule(node_count: int, points: int) -> _Rule:
     # A sin**2 substitution removes the square roots at both ends. The European term waits the whole time.
     waited, weights = np.append(np.sin(np.pi / 2 * angles) ** 2, 1), np.append(weights * np.sin(np.pi * angles), 0)
     interpolation = lagrange_matrix(nodes, np.outer(nodes[1:], np.cbrt(1 - waited)).ravel())[:, 1:]
-    time, weight = (np.outer(nodes[1:] ** 3, x).ravel() for x in (waited, weights / weights.sum()))
-    return _Rule(time, weight, weight == 0, interpolation.T, np.repeat(np.eye(node_count), points + 1, axis=1))
+    time, weight = (np.outer(nodes[1:] ** 3, x).reshape(-1, 1) for x in (waited, weights / weights.sum()))
+    return _Rule(time, weight, weight == 0, interpolation)
 
 
 def _equation(grid: Grid, problem: Problem) -> Callable[[Array], Array]:
@@ -97,29 +121,29 @@ def _equation(grid: Grid, problem: Problem) -> Callable[[Array], Array]:
 
     This is Kim's (1990) equation, Broadie and Detemple (1996) eq. 14, arranged as B = N / D.
     """
-    rate, income, vol = problem
-    rule = _rule(grid.nodes, grid.points)
-    time, weight, european, interpolation, membership = (jnp.asarray(x, vol.dtype) for x in rule)
-    tenor, root_time = (jnp.asarray(x, vol.dtype) for x in (rule.time[rule.european], np.sqrt(rule.time)))
+    rate, income, vol, limit = (x[None] for x in (*problem, problem.log_limit))
+    rule, per_node = _rule(grid.nodes, grid.points), grid.points + 1
+    time, weight, european, interpolation = (jnp.asarray(x, vol.dtype) for x in rule)
+    tenor, root_time = time[grid.points :: per_node], jnp.asarray(np.sqrt(rule.time), vol.dtype)
+    tiny = np.finfo(vol.dtype).tiny ** 0.25
 
-    limit, tiny = problem.log_limit, np.finfo(vol.dtype).tiny ** 0.25
-    shift, half_spread, precision = (
-        limit * european + (rate - income) * time,
-        vol / 2 * root_time,
-        1 / (vol * root_time),
-    )
+    def by_node(terms: Array) -> Array:
+        """Each node's sum. A few slices fuse with the work that makes them, and many would compile slowly."""
+        if per_node > _FEW_TERMS or terms.shape[1] == 1:
+            return dot(np.repeat(np.eye(grid.nodes, dtype=terms.dtype), per_node, axis=1), terms)
+        return functools.reduce(jnp.add, jnp.unstack(terms.reshape(grid.nodes, per_node, -1), axis=1))
+
+    shift = limit * european + (rate - income) * time
+    half_spread, precision = vol / 2 * root_time, (1 / vol) * (1 / root_time)
     interest, dividends = ((x * weight + european) * jnp.exp(-x * time) for x in (rate, income))
     # A negative yield makes D a small difference of large terms, so the rule's error on a constant must go.
-    defect = jnp.where(income < 0, -jnp.expm1(-income * tenor) - dot(dividends * (1 - european), membership.T), 0)
+    defect = jnp.where(income < 0, -jnp.expm1(-income * tenor) - by_node(dividends * (1 - european)), 0)
 
     def mismatch(depth: Array) -> Array:
-        later = jnp.sqrt(larger(dot(depth**2, interpolation), tiny**2))
-        d = (later - dot(depth, membership) + shift) * precision
-        cash = dot(interest * quick_cdf(d - half_spread), membership.T) + tiny
-        asset = (
-            larger(dot(dividends * quick_cdf(d + half_spread), membership.T) + defect, 0) * jnp.exp(limit - depth)
-            + tiny
-        )
+        later = jnp.sqrt(larger(dot(interpolation, depth**2), tiny**2))
+        d = (later - jnp.repeat(depth, per_node, axis=0) + shift) * precision
+        cash = by_node(interest * quick_cdf(d - half_spread)) + tiny
+        asset = larger(by_node(dividends * quick_cdf(d + half_spread)) + defect, 0) * jnp.exp(limit - depth) + tiny
         return 2 * (asset - cash) / (asset + cash)
 
     return mismatch
@@ -131,14 +155,14 @@ def _first_guess(grid: Grid, problem: Problem) -> tuple[Array, Array]:
     The form joins the limits near expiry (sqrt(t log t) if rate > yield, else sqrt(t)) to the perpetual one;
     its constants are a least-squares fit. The converged answer does not depend on it.
     """
-    rate, income, vol = problem
-    tenor = jnp.asarray(collocation_nodes(grid.nodes)[1:] ** 3, vol.dtype)
+    rate, income, vol, limit = (x[None] for x in (*problem, problem.log_limit))
+    tenor = jnp.asarray(collocation_nodes(grid.nodes)[1:, None] ** 3, vol.dtype)
     spread, drift = vol * jnp.sqrt(tenor), rate - income - vol**2 / 2
     root = jnp.sqrt(drift**2 + 2 * rate * vol**2)
     inverse_power = jnp.where(drift > 0, vol**2 / (root + drift), (root - drift) / (2 * rate))
-    deepest = larger(problem.log_limit + jnp.log1p(inverse_power), np.finfo(vol.dtype).eps)
+    deepest = larger(limit + jnp.log1p(inverse_power), np.finfo(vol.dtype).eps)
     deepest = jnp.where(jnp.isnan(inverse_power), jnp.inf, deepest)
     urgency = (larger(rate - income, 0) + rate * spread / 3) * tenor / spread
     logarithm = jnp.log1p(1.6 / larger(urgency, np.finfo(vol.dtype).eps) ** 2)
-    early = spread * jnp.sqrt(1 / 3 + 0.57 * logarithm / (1 + 3.5 * (problem.log_limit / spread) ** 2))
+    early = spread * jnp.sqrt(1 / 3 + 0.57 * logarithm / (1 + 3.5 * (limit / spread) ** 2))
     return early / jnp.sqrt(1 + (early / deepest) ** 2), deepest

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Custom, Vanilla
 from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.normal import quick_cdf
 from jaxlat.numerics.quadrature import cell_averages
 from jaxlat.solvers.analytic.vanilla import black
 from jaxlat.solvers.lattice.rollback import Tree
@@ -81,7 +82,7 @@ class _UnitPut:
     def european(self, levels: Array, spacing: Array, dt: Array, kept: Numeric = 1) -> Array:
         received, given = self._legs(levels, kept)
         asset, cash = given * jnp.exp(-self._yield * dt), received * jnp.exp(-self._rate * dt)
-        return larger(black(-1, asset, cash, self._vol * jnp.sqrt(dt)), 0)
+        return larger(black(-1, asset, cash, self._vol * jnp.sqrt(dt), quick_cdf), 0)
 
     def waiting_cost(self, levels: Array, dt: Array) -> Array:
         dt = dt * self._allowed
