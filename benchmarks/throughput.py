@@ -121,6 +121,8 @@ def load(path: Path) -> dict:
         raise ValueError(f"{path} is not a report of this command")
     if report["version"] != VERSION:
         raise ValueError(f"{path} has format version {report['version']}, and this release reads version {VERSION}")
+    if not all(isinstance(row, dict) and {*KEY, *COLUMNS} <= row.keys() for row in report["results"]):
+        raise ValueError(f"{path} is not a report of this command: a result lacks some of its fields")
     return report
 
 

@@ -183,6 +183,7 @@ def test_a_rate_beyond_the_series_is_refused():
         price(lower=90.0, rebate=1.0, rate=-0.1, expiry=30.0)
 
 
+@pytest.mark.slow
 def test_greeks_match_differences():
     options = USUAL | sample(60) | {"rebate": 2.0, "rate": np.linspace(-0.05, 0.1, 60), "lower_growth": 0.02}
     options["upper"][::2], options["strike"][:4] = np.inf, options["lower"][:4]

@@ -25,7 +25,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize(("policy", "most"), [(batching.CPU, 1), (batching.ACCELERATOR, 3)], ids=["cpu", "accelerator"])
+@pytest.mark.parametrize(("policy", "most"), [(batching.CPU, 2), (batching.ACCELERATOR, 3)], ids=["cpu", "accelerator"])
 def test_fifty_batch_sizes_share_their_programs(policy, most, compilations):
     traces = []
 
@@ -82,6 +82,7 @@ def test_vmap_equals_broadcasting():
     )
 
 
+@pytest.mark.slow
 def test_every_mode_of_differentiation_agrees_in_every_field():
     calls, market = broadie_detemple(3)
     calls = calls.replace(exercise="european", kind=["call", "put", "call"])

@@ -87,6 +87,7 @@ def test_greeks_on_the_sample():
     assert np.quantile(abs(greeks.gamma - truth.gamma) / np.maximum(truth.gamma, 1e-12), 0.99) < 1e-3
 
 
+@pytest.mark.slow
 def test_whole_domain_within_bounds_with_finite_greeks():
     options, market = whole_domain(1500, seed=0)
     greeks = jl.greeks(options, market)
@@ -98,6 +99,7 @@ def test_whole_domain_within_bounds_with_finite_greeks():
     assert np.all(greeks.price <= ceiling * (1 + 1e-7))
 
 
+@pytest.mark.slow
 def test_whole_domain_against_a_lattice():
     options, market = whole_domain(300, seed=1)
     lattice = jl.evaluate(options, market, solvers.Lattice(1024))

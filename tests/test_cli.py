@@ -184,6 +184,7 @@ def test_calibrate_refuses_before_it_fits(flags, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_calibrate_recovers_the_forwards_and_a_flat_surface(capsys):
     Path("chain.csv").write_text(chains.ivolatility() + chains.ivolatility("ABC").split("\n", 1)[1])
     flags = "--rate 4% --dividend-yield 3% -o quotes.csv --surface surface.csv --plot fit.svg"  # the true yield is 0

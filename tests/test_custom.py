@@ -20,6 +20,7 @@ def digital(spot, strike):
     return spot > strike
 
 
+@pytest.mark.slow
 def test_a_custom_put_has_the_vanilla_greeks():
     exercise = [["european"], ["american"]]
     custom = jl.Custom(payoff=put, params={"strike": STRIKES}, expiry=1.5, exercise=exercise)

@@ -170,6 +170,7 @@ def test_shapes_broadcast_and_a_new_size_compiles_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_float32():
     contract, model = sample(500, 1)
     vega = (jl.price(contract, model) - jl.price(contract, model.replace(vol=model.vol - 1e-6))) / 1e-6
@@ -197,6 +198,7 @@ def european_vol(quote, strike=100.0):
     return jl.implied_vol(PUT.replace(exercise="european", strike=strike), MARKET, quote).vol
 
 
+@pytest.mark.slow
 def test_second_derivative_is_that_of_the_inverse_function():
     def price(vol):
         return jl.price(PUT.replace(exercise="european"), MARKET.replace(vol=vol))
@@ -205,6 +207,7 @@ def test_second_derivative_is_that_of_the_inverse_function():
     np.testing.assert_allclose(jax.jit(jax.hessian(european_vol))(price(0.3)), -volga / vega**3, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_shard_map():
     quotes, strikes = jnp.array([8.0, 9.0, -1.0, 12.0]), jnp.array([90.0, 100.0, 100.0, 110.0])
     expected = european_vol(quotes, strikes)

@@ -51,6 +51,7 @@ def test_impossible_values_still_raise(mesh):
         jl.price(*sharded((calls, market.replace(vol=np.where(np.arange(10) == 7, -1, 0.2))), mesh), TREE)
 
 
+@pytest.mark.slow
 def test_only_the_final_sum_communicates(mesh):
     calls, market = broadie_detemple(10)
     calls = calls.replace(exercise="european")
@@ -62,3 +63,15 @@ def test_only_the_final_sum_communicates(mesh):
     assert collectives(lambda *book: (jl.price(*book, TREE), jl.greeks(*book)), *book) == set()
     assert collectives(jax.value_and_grad(loss), 0.2, *book) == {"all-reduce"}
     np.testing.assert_allclose(jax.value_and_grad(loss)(0.2, *book), jax.value_and_grad(loss)(0.2, calls, market))
+
+
+@pytest.mark.slow
+def test_implied_vols_are_sharded(mesh):
+    calls, market = broadie_detemple(10)
+    calls = calls.replace(exercise="european")
+    quotes = np.asarray(jl.price(calls, market))
+    book = sharded((calls, market, quotes), mesh)
+    found = jl.implied_vol(*book)
+    np.testing.assert_allclose(found.vol, market.vol, rtol=1e-8)
+    assert [shard.data.shape for shard in found.vol.addressable_shards] == [(5,), (5,)]
+    assert collectives(jl.implied_vol, *book) == set()

@@ -224,3 +224,13 @@ def test_american_limits_are_within_bounds_with_finite_greeks(dtype):
     least = np.maximum(jl.price(contract.replace(exercise="european"), model), contract.exercise_value(*spots))
     most = 1.1 * np.where(contract.is_call, np.minimum(*spots) + np.maximum(-contract.strike, 0), abs(contract.strike))
     assert ((result.price >= least - 1e-4) & (result.price <= most)).all()
+
+
+@pytest.mark.slow
+def test_finite_differences_agree_for_each_asset():
+    first = jl.BlackScholes(spot=100.0, vol=0.2, rate=0.04, dividend_yield=0.01)
+    market = jl.TwoAssets(first=first, second=first.replace(spot=95.0, vol=0.35), correlation=0.4)
+    check = jl.check_greeks(jl.Rainbow(kind="call", on="max", strike=[90, 100, 120], expiry=1.5), market)
+    assert check.agree.tolist() == [True] * 3
+    for autodiff, difference in zip(check.autodiff, check.finite_difference, strict=True):
+        np.testing.assert_allclose(difference, autodiff, rtol=2e-3)

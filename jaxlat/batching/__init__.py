@@ -2,7 +2,18 @@
 
 from jaxlat.batching.kernel import Kernel, jacobian
 from jaxlat.batching.mapping import map_options
-from jaxlat.batching.policy import ACCELERATOR, CPU, Policy, using
+from jaxlat.batching.policy import ACCELERATOR, CPU, FEW, Policy, using
 from jaxlat.batching.sharding import find_mesh, over_devices
 
-__all__ = ["ACCELERATOR", "CPU", "Kernel", "Policy", "find_mesh", "jacobian", "map_options", "over_devices", "using"]
+__all__ = [
+    "ACCELERATOR",
+    "CPU",
+    "FEW",
+    "Kernel",
+    "Policy",
+    "find_mesh",
+    "jacobian",
+    "map_options",
+    "over_devices",
+    "using",
+]

@@ -1,4 +1,4 @@
-"""Concrete batches: one compiled program for every batch size, called from a thread on each core."""
+"""Concrete batches: a compiled program that serves any batch size, called from a thread on each core."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxlat.batching.kernel import Kernel, over_chunk
-from jaxlat.batching.policy import Policy, default_device
+from jaxlat.batching.policy import FEW, Policy, default_device
 
 
 def run(
@@ -40,6 +40,8 @@ def run(
             chunk = policy.chunk(kernel.footprint(one))
             if policy.chunks_per_call == 1:  # a chunk too large to pad to: use a few smaller sizes as well
                 chunk = min(chunk, 8 ** max(3, math.ceil(math.log(options.size, 8))))
+            elif route.size <= FEW and chunk > 64:
+                chunk = FEW
             capacity = chunk * policy.chunks_per_call
             program = _compile(kernel, shared, one, chunk, capacity, x64, device)
             shares = workers * math.ceil(options.size / (capacity * workers))  # so that the cores finish together

@@ -8,6 +8,9 @@ from collections.abc import Iterator
 
 import jax
 
+FEW = 8
+"""A call with at most this many options does not pay for a long chunk: it has a program of its own."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Policy:

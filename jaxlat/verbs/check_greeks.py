@@ -54,7 +54,8 @@ def check_greeks(contract: Contract, model: Model, solver: Solver | None = None)
     with jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
         bumps = _Bumps(plan, solver)
         (near, units), (far, _) = bumps.greeks(1), bumps.greeks(2)
-        xp, agree = bumps.xp, np.True_
+        xp = bumps.xp
+        agree: Any = np.True_
         for name, exact in autodiff._asdict().items():
             exact = exact if xp is not np else np.asarray(exact)
             own = tuple(range(plan.status.ndim, exact.ndim))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlat.batching import Kernel, map_options
+from jaxlat.batching import FEW, Kernel, map_options
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
 from jaxlat.models import BlackScholes, Model, OneAsset
@@ -138,12 +138,14 @@ class _Quotes:
         """Finished options leave the batch, so the few that take many rounds cost the others nothing."""
         quotes = self._with(dict(enumerate(map(np.asarray, self.leaves))))
         table, advance = _unstarted(quotes.leaves[-1]), self._advance_rule()
-        vol, status, rows = *table.T[:2].copy(), np.arange(len(table))
+        vol, status, rows = table[:, 0].copy(), table[:, 1].copy(), np.arange(len(table))
         for count in range(_MAX_ROUNDS):
             still_open = np.flatnonzero(status[rows] == OPEN)
             if not still_open.size:
                 break
             if still_open.size < rows.size:
+                # Repeats keep a large batch from ever needing the program for small ones.
+                still_open = np.resize(still_open, max(still_open.size, min(rows.size, FEW + 1)))
                 rows, quotes, table = rows[still_open], quotes._take(still_open), table[still_open]
             table = quotes._update(advance if count else _begin, table, *quotes._price(vol[rows]))
             vol[rows], status[rows], *_ = table.T

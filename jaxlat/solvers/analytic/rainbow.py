@@ -50,7 +50,7 @@ def outlook(contract: Any, model: Any) -> Outlook:
     vols, least = [asset.vol for asset in model.assets], _least_deviation(expiry)
     if any(isinstance(vol, Curve) for vol in vols):
         deviations = jnp.sqrt(jnp.stack([integral(vol, expiry, power=2) for vol in vols]) + least**2)
-        overlap = _integral_of_product(*vols, expiry) / (deviations[0] * deviations[1])
+        overlap = _integral_of_product(vols[0], vols[1], expiry) / (deviations[0] * deviations[1])
         correlation = correlation * (overlap - lax.stop_gradient(larger(overlap - 1, 0)))
     else:
         deviations = jnp.stack(vols) * jnp.sqrt(expiry)

@@ -98,7 +98,7 @@ class BoundaryIteration(Solver):
         return 2.5 * abs(price - finer.price(contract, model)) + 4 * rounding_error(contract, price)
 
     def footprint(self, contract: Any, model: Any) -> int:
-        return math.ceil(self.nodes * self.points / 2)
+        return math.ceil(self.nodes * self.points / 8)  # an eighth: with the batch innermost, long chunks pay
 
     def _horizons(self, put: Terms) -> tuple[Terms, Array]:
         """The put cut short where its later life does not matter, and the span over which its boundary moves."""

@@ -184,7 +184,7 @@ class Sheet:
         first, second = (axes.values[i] * jnp.exp(means[i] + axes.loadings[i] * rows) for i in (0, 1))
         underlying = self.contract.combine(first, second)
         incomes = first * self.model.first.dividend_yield, second * self.model.second.dividend_yield
-        return underlying, sum(incomes) if self.contract.linear else jnp.where(underlying == first, *incomes)
+        return underlying, jnp.add(*incomes) if self.contract.linear else jnp.where(underlying == first, *incomes)
 
     def gain(self, rows: Array, strike: Array) -> Array:
         """What taking the underlying for the strike gains at each node, or giving it up for a put."""
@@ -240,7 +240,7 @@ class Sheet:
             shift, weights, exchange, flows = jax.tree.map(lambda table: table[number], tables)
             values = values[jnp.clip(jnp.arange(-1, size + 1, dtype=np.int32) + shift, 0, size - 1)]
             values = jnp.concatenate([values[:, :1], values, values[:, -1:]], axis=1)
-            hold = sum(weights[i, j] * values[i : i + size, j : j + size] for i, j in np.ndindex(3, 3))
+            hold: Any = sum(weights[i, j] * values[i : i + size, j : j + size] for i, j in np.ndindex(3, 3))
             exercise = self.gain(*exchange)
             if bermudan:
                 return larger(exercise, hold) + lax.stop_gradient(sharpness)[number + 1] * _kink_correction(

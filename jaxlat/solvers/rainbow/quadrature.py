@@ -1,6 +1,5 @@
 """European spread and basket options as one integral."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array, lax
 from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.normal import pdf
 from jaxlat.numerics.quadrature import gauss_legendre
+from jaxlat.numerics.roots import root
 from jaxlat.solvers.analytic.rainbow import EUROPEAN, RainbowSolver, outlook
 from jaxlat.solvers.analytic.vanilla import black
 
@@ -81,28 +81,24 @@ def _terms(costs: Array, loadings: Array, z: Array) -> list[Array]:
 def _panels(costs: Array, loadings: Array, deviation: Array) -> Array:
     """Edges that close in on the points where the cost is 1. Its log is convex, so there are at most two."""
 
+    def total(z: Array) -> Array:
+        return jnp.add(*_terms(costs, loadings, z)) + np.finfo(costs.dtype).tiny
+
     def slope(z: Array) -> Array:
         first, second = _terms(costs, loadings, z)
         return loadings[0] * first + loadings[1] * second
 
     ends = jnp.asarray([-_REACH, _REACH], costs.dtype) + 0 * deviation
-    cheapest = _bisect(lambda z: slope(z) < 0, ends[:1], ends[1:])
-    roots = _bisect(lambda z: sum(_terms(costs, loadings, z)) < 1, jnp.tile(cheapest, 2), ends)
+    low, high = ends
+    scale = jnp.full_like(deviation, 0.01)
+    cheapest = root(lambda z: -slope(z) / total(z), 0 * low, low, high, scale)[None]
+    left = root(lambda z: jnp.log(total(z)), low, low, cheapest[0], scale)
+    right = root(lambda z: -jnp.log(total(z)), high, cheapest[0], high, scale)
+    roots = jnp.stack([left, right])
 
     first, second = _terms(costs, loadings, roots)
-    cost = first + second + np.finfo(costs.dtype).tiny
+    cost = total(roots)
     curvature = (first / cost) * (second / cost) * (loadings[0] - loadings[1]) ** 2
     layers = _LAYER * deviation / (abs(slope(roots)) / cost + jnp.sqrt(deviation * curvature / 2))
     edges = jnp.concatenate([ends, 0 * cheapest, cheapest, roots, roots - layers, roots + layers])
     return jnp.sort(jnp.clip(jnp.nan_to_num(edges), -_REACH, _REACH))
-
-
-def _bisect(holds: Callable[[Array], Array], start: Array, end: Array) -> Array:
-    """The point on the way from `start` to `end` at which `holds` turns false."""
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        onward = holds(middle)
-        return jnp.where(onward, middle, bracket[0]), jnp.where(onward, bracket[1], middle)
-
-    return lax.fori_loop(0, 36, halve, (start, end))[0]
