@@ -217,6 +217,7 @@ def whole_domain(count):
     }
 
 
+@pytest.mark.slow
 def test_the_whole_domain_is_within_bounds_with_finite_greeks():
     options = whole_domain(5000)
     greeks = jl.greeks(*book(**options), ANALYTIC)

@@ -204,6 +204,7 @@ class TestExerciseBoundary:
     @pytest.mark.parametrize(
         ("solver", "rtol"), [(None, 2e-3), pytest.param(solvers.BBSR(256), 0.03, marks=slow)], ids=repr
     )
+    @pytest.mark.slow
     def test_its_derivative(self, solver, rtol):
         def boundary(vol, solver=None):
             return jl.exercise_boundary(PUT, self.market.replace(vol=vol), self.times, solver)

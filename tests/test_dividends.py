@@ -218,6 +218,7 @@ def butterfly_and_digital(spot, digital):
     return jnp.where(digital > 0, spot > 105, jnp.maximum(10 - abs(spot - 100), 0) + 0.1 * jnp.maximum(90 - spot, 0))
 
 
+@pytest.mark.slow
 def test_custom_payoffs():
     rows = [{"dividends": [(0.25, 2.0), (1.0, 2.0)]}] * 2 + [{}]
     contract = jl.Custom(payoff=butterfly_and_digital, params=[0.0, 0.0, 1.0], expiry=1.0)

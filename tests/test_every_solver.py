@@ -11,11 +11,13 @@ from jaxlat import batching, solvers
 from tests.cases import all_cases
 
 CASES = all_cases()
-MEASURED = [case for case in CASES if case.truth is not None]
+QUICK = {"binomial", "black_scholes", "barrier_formula", "barone_adesi_whaley", "rogers_stapleton", "stulz"}
+"""Tracing the others takes minutes in all, so they are marked slow."""
 
 
-def named(case):
-    return case.name
+def for_each(cases):
+    marked = [pytest.param(case, id=case.name, marks=() if case.name in QUICK else pytest.mark.slow) for case in cases]
+    return pytest.mark.parametrize("case", marked)
 
 
 def test_every_public_solver_has_a_case():
@@ -24,7 +26,7 @@ def test_every_public_solver_has_a_case():
     assert {kind for kind in public if issubclass(kind, solvers.Solver)} <= covered
 
 
-@pytest.mark.parametrize("case", CASES, ids=named)
+@for_each(CASES)
 def test_price_and_gradient_lower_for_accelerators_in_pure_float32(case):
     contract, model = jax.tree.map(np.float32, (case.contract, case.model))
 
@@ -40,7 +42,7 @@ def test_price_and_gradient_lower_for_accelerators_in_pure_float32(case):
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-@pytest.mark.parametrize("case", CASES, ids=named)
+@for_each(CASES)
 def test_traces_inside_shard_map(case):
     mesh, by_device = jax.make_mesh((2,), ("book",), (jax.sharding.AxisType.Auto,)), jax.P("book")
 
@@ -52,7 +54,7 @@ def test_traces_inside_shard_map(case):
     assert jax.eval_shape(prices, np.ones(2)).shape[0] == 2
 
 
-@pytest.mark.parametrize("case", MEASURED, ids=named)
+@for_each(case for case in CASES if case.truth is not None)
 def test_error_estimate_is_honest(case):
     truth = np.asarray(case.truth() if callable(case.truth) else case.truth)
     result = jl.evaluate(case.contract, case.model, case.solver)

@@ -66,15 +66,16 @@ def test_delta_across_the_exercise_boundary():
     assert np.min(greeks.gamma) >= 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [
         solvers.Binomial(256),
-        *(pytest.param(solvers.Binomial(200, scheme), marks=slow) for scheme in list(SCHEMES)[2::2]),
-        *(
-            pytest.param(each, marks=slow)
-            for each in (solvers.BBSR(256), solvers.Trinomial(200), solvers.Lattice(128), None)
-        ),
+        *(solvers.Binomial(200, scheme) for scheme in list(SCHEMES)[2::2]),
+        solvers.BBSR(256),
+        solvers.Trinomial(200),
+        solvers.Lattice(128),
+        None,
     ],
     ids=repr,
 )
