@@ -160,6 +160,11 @@ def align(*arrays: Numeric) -> list[Numeric]:
     return [a if np.ndim(a) in (0, rank) else a[(None,) * (rank - a.ndim)] for a in arrays]
 
 
+def not_after(dates: Numeric, time: Numeric) -> Numeric:
+    """Which dates come by `time`, even if rounding has put one just after it, as with 3 * 0.1 and 0.3."""
+    return dates <= time * (1 + 8 * float(np.finfo(time.dtype).eps))
+
+
 def broadcast_shape(entries: list[Entry]) -> tuple[int, ...]:
     """The entries' common batch shape, or an error that names two which clash."""
     shapes = {entry.batch_shape: entry.name.removesuffix(".codes") for entry in reversed(entries)}

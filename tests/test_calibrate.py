@@ -147,3 +147,17 @@ def test_float32():
 def test_bad_input_names_the_cause(changes, message):
     with pytest.raises(ValueError, match=message):
         jl.calibrate(**({"build": flat, "initial": 0.2, "contract": CALLS, "price": QUOTES} | changes))
+
+
+def test_a_fit_can_start_on_a_bound_of_zero():
+    quotes = jl.price(CALLS, flat(0.3).replace(spot=105.0))
+    fit = jl.calibrate(lambda move: flat(0.3).replace(spot=100 + move), 0.0, CALLS, quotes, bounds=(0, None))
+    assert fit.converged
+    assert fit.params == pytest.approx(5)
+
+
+def test_an_exact_quasi_newton_fit_has_converged():
+    for start in np.linspace(0.1, 0.8, 8):
+        fit = jl.calibrate(flat, start, CALLS, QUOTES, method="L-BFGS-B")
+        assert fit.converged, fit.message
+        assert fit.params == pytest.approx(0.3)

@@ -66,7 +66,7 @@ def test_delta_across_the_exercise_boundary():
     assert np.min(greeks.gamma) >= 0
 
 
-@pytest.mark.slow
+@slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -109,7 +109,7 @@ def test_grad_of_grad_under_jit():
     assert gamma(100.0) == pytest.approx(0.01012, rel=2e-3)
 
 
-@pytest.mark.slow
+@slow
 def test_the_pasting_rule_has_the_derivatives_of_its_values():
     gain = jnp.array([-0.8, -0.3, 0.4, 2.1, 5.0])
     jax.test_util.check_grads(paste, (2 + 0.1 * gain, jnp.full(5, 2.0), jnp.full(5, 0.1), 0.17), order=2)

@@ -158,3 +158,73 @@ assert "pandas" not in sys.modules
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+FLAT = jl.BlackScholes(spot=100.0, vol=0.25, rate=0.05)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [{"dividends": jl.Dividends(times=[0.5], proportional=0.2)}, {"rate": jl.Curve(times=[0.5, 1], values=[0, 0.1])}],
+    ids=["dividends", "curve"],
+)
+def test_a_mixed_book_refuses_only_the_american_options_that_no_method_covers(terms):
+    market = jl.TwoAssets(first=FLAT.replace(**terms), second=FLAT.replace(**terms), correlation=0.5)
+    calls = jl.Rainbow(kind="call", on="max", strike=50, expiry=[[1], [0]], exercise=["european", "american"])
+    result = jl.evaluate(calls, market)
+    assert result.status.tolist() == [[jl.Status.OK, jl.Status.UNSUPPORTED]] * 2
+    np.testing.assert_allclose(result.price[:, :1], jl.price(calls.replace(exercise="european"), market))
+    with pytest.raises(ValueError, match="exercise must be 'european'"):
+        jl.price(calls, market)
+
+
+@pytest.mark.parametrize(
+    "solver", [None, jl.solvers.Binomial(12), pytest.param(jl.solvers.Lattice(16), marks=pytest.mark.slow)], ids=repr
+)
+def test_a_dividend_that_rounding_puts_after_expiry_is_paid(solver):
+    dates = np.array([[0.1, 0.2, 0.3], np.arange(1, 4) * 0.1])
+    assert dates[1, -1] > 0.3
+    market = FLAT.replace(dividends=jl.Dividends(times=dates, proportional=0.02))
+    exact, rounded = jl.price(jl.Vanilla(kind="put", strike=100, expiry=0.3), market, solver)
+    assert rounded == pytest.approx(exact, rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_monitoring_date_that_rounding_puts_after_expiry_counts():
+    calls = jl.Barrier(kind="call", strike=100, expiry=0.3, upper=115, monitoring=[[0.1, 0.3], [0.1, 3 * 0.1]])
+    exact, rounded = jl.price(calls, FLAT, jl.solvers.Lattice(16))
+    assert rounded == pytest.approx(exact, rel=1e-9)
+
+
+def test_a_missing_value_hides_nothing_and_changes_no_other_option():
+    with pytest.raises(ValueError, match="must not fall"):
+        jl.Curve.from_implied_vols([[0.5, 1], [0.5, np.inf]], [[0.3, 0.1], [0.2, np.nan]])
+    put = jl.Vanilla(kind="put", strike=100, expiry=1)
+    result = jl.evaluate(put, FLAT.replace(dividends=jl.Dividends(times=[0.5], cash=[[0], [np.nan]])))
+    assert result.status.tolist() == [jl.Status.OK, jl.Status.MISSING]
+    assert result.price[0] == pytest.approx(jl.price(put, FLAT), rel=1e-14)
+
+
+def test_a_list_of_windows_is_not_taken_for_starts_and_ends():
+    call = jl.Barrier(kind="call", strike=100, expiry=1, lower=90, window=np.array([0, 0.5]))
+    assert call.window == (0, 0.5)
+    assert call.replace(window=([0, 0.5], [0.25, 1])).shape == (2,)
+    with pytest.raises(ValueError, match=r"the tuple \(starts, ends\)"):
+        call.replace(window=[(0, 0.25), (0.5, 1)])
+
+
+def test_the_lattice_refuses_high_accuracy_in_float32():
+    with pytest.raises(ValueError, match="beyond float32"):
+        jl.price(jl.Vanilla(kind="put", strike=100, expiry=np.float32(1)), FLAT, jl.solvers.Lattice(accuracy="high"))
+
+
+def test_prices_with_jit_disabled():
+    call = jl.Vanilla(kind="call", strike=100, expiry=1)
+    with jax.disable_jit():
+        assert jl.price(call, FLAT) == pytest.approx(12.335999)
+
+
+def test_the_exercise_boundary_ignores_the_spot():
+    put = jl.Vanilla(kind="put", strike=100, expiry=1, exercise="american")
+    at_zero, at_the_money = jl.exercise_boundary(put, FLAT.replace(spot=[0, 100]), 0.0)
+    assert at_zero == at_the_money < 80

@@ -1,6 +1,7 @@
 """Books as people save them give the clean book's options, or a message."""
 
 import datetime
+import decimal
 import io
 import re
 import zipfile
@@ -10,11 +11,12 @@ import jax
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 import QuantLib as ql
 
 import jaxlat as jl
-from jaxlat.io import InputError, batches, files, read_book
+from jaxlat.io import InputError, batches, files, read_book, write_table
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "book.csv"
 HEADER = "kind,strike,expiry,spot,vol,rate"
@@ -374,3 +376,15 @@ def test_the_example_has_every_one_asset_contract():
     groups = list(read_book(EXAMPLE).groups())
     assert sum(len(rows) for rows, *_ in groups) == len(EXAMPLE.read_text().splitlines()) - 1
     assert {type(contract) for _, contract, _ in groups} == {jl.Vanilla, jl.Capped, jl.Barrier, jl.Asian, jl.Lookback}
+
+
+def test_unusual_column_types_are_read_and_written(tmp_path):
+    strikes = pd.array([decimal.Decimal("1.125"), decimal.Decimal("95")], pd.ArrowDtype(pa.decimal128(9, 3)))
+    frame = pd.DataFrame(FIELDS).assign(
+        strike=strikes, rate=pd.arrays.SparseArray([0.05, 0.0]), bucket=pd.cut([1, 2], [0, 1, 2])
+    )
+    book = read_book(frame, decimal=",")
+    ((_, contract, model),) = book.groups()
+    assert (contract.strike.tolist(), model.rate.tolist()) == ([1.125, 95], [0.05, 0])
+    write_table(book.price(), tmp_path / "priced.parquet")
+    assert pd.read_parquet(tmp_path / "priced.parquet").bucket.tolist() == ["(0, 1]", "(1, 2]"]

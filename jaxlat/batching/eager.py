@@ -60,7 +60,8 @@ def run(
             leaf if whole else _padded(leaf[rows], chunks * chunk, capacity)
             for leaf, whole in zip(leaves, shared, strict=True)
         ]
-        with jax.enable_x64(x64):  # a worker thread does not inherit the caller's setting
+        # A worker thread does not inherit the caller's precision, and a compiled program refuses `disable_jit`.
+        with jax.enable_x64(x64), jax.disable_jit(False):
             results = program(np.int32(chunks), block)
         for output, result in zip(outputs, results, strict=True):
             output[rows] = np.asarray(result)[:count]
@@ -114,7 +115,8 @@ def _compile(
         return lax.fori_loop(0, chunks, work, blank)
 
     block = [x if whole else x.update(shape=(capacity, *x.shape)) for x, whole in zip(one, shared, strict=True)]
-    return jax.jit(program).lower(jax.ShapeDtypeStruct((), np.int32), block).compile()
+    with jax.disable_jit(False):
+        return jax.jit(program).lower(jax.ShapeDtypeStruct((), np.int32), block).compile()
 
 
 @functools.cache

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlat.contracts.base import Option, exercise_style
 from jaxlat.fields import AMOUNT, FINITE, number, word
 from jaxlat.numerics.arrays import Numeric, namespace
-from jaxlat.record import align
+from jaxlat.record import align, not_after
 from jaxlat.status import Fault
 
 ARITHMETIC, GEOMETRIC, FLOATING = "arithmetic averages", "geometric averages", "floating strikes"
@@ -30,9 +30,8 @@ class Asian(Option):
     accrued_average: Numeric = number(AMOUNT, default=None)
 
     def _counted(self) -> Numeric:
-        """Which fixings enter the average: those up to expiry, even if rounding has put one just after it."""
-        fixings, expiry = align(self.fixings, self.expiry[..., None])
-        return fixings <= expiry * (1 + 4 * float(np.finfo(expiry.dtype).eps))
+        """Which fixings enter the average: those up to expiry."""
+        return not_after(*align(self.fixings, self.expiry[..., None]))
 
     def features(self) -> set[str]:
         average = ARITHMETIC if self.average == "arithmetic" else GEOMETRIC

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
 
+import numpy as np
+
 from jaxlat.contracts.vanilla import Vanilla
 from jaxlat.fields import AMOUNT, FINITE, NOT_NEGATIVE, number, to_numbers, word
 from jaxlat.numerics.arrays import Numeric, may_hold, namespace
@@ -56,8 +58,11 @@ class Barrier(Vanilla):
     def _convert(self, field: dataclasses.Field, value: Any) -> Any:
         if field.name != "window" or value is None:
             return super()._convert(field, value)
-        if not isinstance(value, tuple | list) or len(value) != 2:
-            raise ValueError(f"window must be a pair (start, end), got {value!r:.80}")
+        is_pair = len(value) == 2 if isinstance(value, tuple | list) else np.shape(value) == (2,)
+        if not is_pair or (isinstance(value, list) and any(isinstance(edge, tuple | list) for edge in value)):
+            raise ValueError(
+                f"window must be a pair (start, end), or for a book the tuple (starts, ends), got {value!r:.80}"
+            )
         return tuple(to_numbers("window", edge) for edge in value)
 
     def _complete(self) -> None:

@@ -44,6 +44,11 @@ class Contract(Record):
         """Whether exercise is allowed only at expiry: a Python bool, or an array for a mixed book."""
         return getattr(self, "exercise", "european") == "european"
 
+    @property
+    def exercisable_today(self) -> Numeric:
+        exercise = getattr(self, "exercise", None)
+        return (exercise.times == 0).any(axis=-1) if isinstance(exercise, Bermudan) else self.american
+
     def elapse(self, time: Numeric) -> Self:
         """An expiry of 0 moves too, unlike any other date, which makes theta there the limit from above."""
         expiry, time = align(self.expiry, time)

@@ -28,7 +28,8 @@ class Cells(NamedTuple):
         if column.dtype == object:
             stored = np.array([isinstance(cell, numbers.Number) for cell in column], bool)
         else:
-            stored = np.full(len(column), column.dtype.kind in "iuf")
+            is_decimal = isinstance(column.dtype, pd.ArrowDtype) and pa.types.is_decimal(column.dtype.pyarrow_dtype)
+            stored = np.full(len(column), is_decimal or column.dtype.kind in "iuf")
         return cls(str(column.name), pc.utf8_trim_whitespace(as_text(column)), stored, np.arange(len(column)))
 
     def matching(self, pattern: str) -> np.ndarray:
@@ -66,6 +67,8 @@ def matches(text: Any, pattern: str) -> np.ndarray:
 
 def as_text(column: pd.Series) -> Any:
     """Any column as an Arrow array of strings, with "" for a null."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
     if column.dtype.kind in "iuf" or (column.dtype != object and pd.api.types.is_string_dtype(column.dtype)):
         text = pa.array(column, from_pandas=True).cast(TEXT).fill_null("")
         return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text

@@ -200,7 +200,7 @@ def _find_header(rows: Sequence[Sequence[Any]], score: Score) -> int:
 
 
 def _without_empty_margins(frame: pd.DataFrame) -> pd.DataFrame:
-    used = [bool(name) or column.fillna("").ne("").any() for name, column in frame.items()]
+    used = [bool(name) or (column.notna() & column.ne("")).any() for name, column in frame.items()]
     return frame if all(used) else frame.loc[:, used]
 
 

@@ -337,7 +337,7 @@ class Sheet:
         return places
 
     def _sample(self, place: int) -> list[str]:
-        return Cells.of(self.table.frame.iloc[:, place].drop_duplicates()[:100]).text.to_pylist()
+        return Cells.of(self.table.frame.iloc[:, place]).text.unique()[:100].to_pylist()
 
     def _claim_by_content(self, place: int) -> tuple[int, str] | None:
         sample = self._sample(place)

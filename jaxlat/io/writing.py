@@ -93,6 +93,8 @@ def _escaped(column: pd.Series, separator: str) -> Any:
 
 def _typed(column: pd.Series) -> Any:
     """The column as an Arrow array. Text becomes numbers only if that loses nothing, as it would for 007."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(column.dtype.categories, pd.IntervalIndex):
+        return as_text(column)  # Parquet has no type for these
     with contextlib.suppress(pa.ArrowException, OverflowError):
         if not pa.types.is_string(kind := (array := pa.array(column, from_pandas=True)).type) and kind != TEXT:
             return array

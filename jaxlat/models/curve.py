@@ -32,7 +32,8 @@ class Curve(Record):
         variance = _forward(quoted.times, quoted.values * abs(quoted.values))
         xp = namespace(variance)
         # A flat stretch of total variance can round to just below 0.
-        bad = variance < -100 * xp.finfo(variance.dtype).eps * xp.max(quoted.values**2)
+        _, largest = align(variance, xp.where(xp.isfinite(quoted.values), quoted.values**2, 0).max(-1, keepdims=True))
+        bad = variance < -100 * xp.finfo(variance.dtype).eps * largest
         if not is_traced(bad) and np.any(bad):
             raise ValueError(
                 "vols must not be negative, and total variance (vol**2 * time) must not fall, "

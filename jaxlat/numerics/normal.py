@@ -21,6 +21,23 @@ def pdf(x: Array) -> Array:
 
 
 @jax.custom_jvp
+def mills(z: Array) -> Array:
+    """cdf(-z) / pdf(z) for z >= 0."""
+    switch = 20 if z.dtype == np.float64 else 6
+    near, inverse = jnp.where(z < switch, z, 0), 1 / jnp.where(z < switch, switch, z)
+    series = jnp.ones_like(z)
+    for odd in range(17, 0, -2):
+        series = 1 - odd * inverse**2 * series
+    return jnp.where(z < switch, math.sqrt(2 * math.pi) * cdf(-near) * jnp.exp(near**2 / 2), inverse * series)
+
+
+@mills.defjvp
+def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    ratio = mills(*primals)
+    return ratio, (primals[0] * ratio - 1) * tangents[0]
+
+
+@jax.custom_jvp
 def quick_cdf(x: Array) -> Array:
     """`cdf` to 1e-9 of its value in float64 (1e-5 in float32), and constant beyond 8, for hot loops.
 

@@ -4,15 +4,13 @@ An image is a huge weight times a tiny normal tail. Here the two are never forme
 the edge of its range, which is at most that of free motion, times a Mills ratio.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.normal import cdf, pdf
+from jaxlat.numerics.normal import mills, pdf
 
 IMAGES = 12
 NARROW = 0.12
@@ -81,8 +79,8 @@ def discounted_hit(corridor: Corridor, rate: Array) -> Array:
     decay = jnp.where(drift < 0, 2 * rate / (root + abs(drift)), root + drift)  # root + drift, without cancelling
     passed = ~small & (root > distance)
     ever = jnp.exp(jnp.where(passed, -gap * decay - (distance - gap) * root - on_the_way, -jnp.inf))
-    near = _mills(jnp.where(passed, root - distance, jnp.where(small, 0, distance - root)))
-    closed = ever + density * (_mills(distance + root) + jnp.where(passed, -near, near))
+    near = mills(jnp.where(passed, root - distance, jnp.where(small, 0, distance - root)))
+    closed = ever + density * (mills(distance + root) + jnp.where(passed, -near, near))
     terms = jnp.where(small, density * _mills_pair(distance, jnp.where(small, square, 0)), closed)
     return jnp.sum(jnp.where(signed > 0, terms, -terms))
 
@@ -98,28 +96,11 @@ def _image(reach: Array, offset: Array, low: Array, high: Array) -> Array:
     def tail(edge: Array) -> Array:
         side = jnp.where(edge > centre, 1, -jnp.ones_like(centre))
         factor = jnp.exp(jnp.minimum(centre * (offset + edge), 1))  # the cap acts only if the range is empty
-        return side * pdf(edge) * factor * _mills(side * (edge - centre))
+        return side * pdf(edge) * factor * mills(side * (edge - centre))
 
     inside = (low <= centre) & (centre < high)
     from_low, from_high = jax.vmap(tail)(jnp.stack([low, high]))
     return jnp.exp(jnp.where(inside, centre * (offset - reach), -jnp.inf)) + from_low - from_high
-
-
-@jax.custom_jvp
-def _mills(z: Array) -> Array:
-    """cdf(-z) / pdf(z) for z >= 0."""
-    switch = 20 if z.dtype == np.float64 else 6
-    near, inverse = jnp.where(z < switch, z, 0), 1 / jnp.where(z < switch, switch, z)
-    series = jnp.ones_like(z)
-    for odd in range(17, 0, -2):
-        series = 1 - odd * inverse**2 * series
-    return jnp.where(z < switch, math.sqrt(2 * math.pi) * cdf(-near) * jnp.exp(near**2 / 2), inverse * series)
-
-
-@_mills.defjvp
-def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    ratio = _mills(*primals)
-    return ratio, (primals[0] * ratio - 1) * tangents[0]
 
 
 def _mills_pair(z: Array, square: Array) -> Array:
@@ -135,6 +116,6 @@ def _mills_pair(z: Array, square: Array) -> Array:
         even = following(order, even, odd)
         return (total + power * even, power * square, odd, even), None
 
-    first = _mills(z) + 0 * square
+    first = mills(z) + 0 * square
     start: tuple[Array, ...] = (first, square + 0 * first, jnp.ones_like(first), first)
     return 2 * lax.scan(add, start, 2 * jnp.arange(1, _SERIES_TERMS + 1, dtype=z.dtype))[0][0]

@@ -85,10 +85,7 @@ class Solver:
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
         """Valid values that the method does not cover. They apply to the options routed to this solver."""
-        mixed_book = not isinstance(contract.american, bool)
-        if mixed_book and not self.covers(contract.features() | model.features() | {AMERICAN}):
-            requirement = f"must be 'european' for {self}; Auto() prices both styles"
-            yield Fault("exercise", contract.exercise, contract.american, requirement, Status.UNSUPPORTED)
+        return iter(())
 
     def check(self, contract: Any, model: Any) -> None:
         """Raise if the solver cannot handle this kind of contract and model."""
@@ -156,6 +153,14 @@ def check_count(solver: Solver, name: str, low: int, high: int) -> None:
 def check_word(solver: Solver, name: str, words: Any) -> None:
     if (value := getattr(solver, name)) not in list(words):
         raise ValueError(f"{type(solver).__name__}: {name} must be one of {', '.join(map(repr, words))}; got {value!r}")
+
+
+def check_precision(accuracy: str | None, contract: Any) -> None:
+    if accuracy == "high" and contract.expiry.dtype != jnp.float64:
+        raise ValueError(
+            'accuracy="high" is beyond float32: call jax.config.update("jax_enable_x64", True) and pass '
+            'float64 inputs, or use accuracy="standard"'
+        )
 
 
 def _covers(handles: Any, features: set[str]) -> bool:

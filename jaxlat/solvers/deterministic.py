@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Vanilla
+from jaxlat.models import LocalVol
+from jaxlat.models.curve import integral
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.solvers.base import AMERICAN, Route, Solver
 
@@ -57,10 +59,21 @@ def _even_shares(contract: Any) -> Array:
     return jnp.linspace(0, 1, _SEARCH_TIMES + 1, dtype=contract.expiry.dtype)
 
 
+def total_variance(contract: Any, model: Any) -> Numeric:
+    """The variance of the log spot at expiry; under local vol, the most that it can be."""
+    vol = model.vols.max(axis=(-2, -1)) if isinstance(model, LocalVol) else model.vol
+    return integral(vol, contract.expiry, power=2)
+
+
+def has_known_path(contract: Any, model: Any) -> Numeric:
+    """Where the spot cannot leave its forward, to rounding."""
+    return (total_variance(contract, model) <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
+
+
 def is_certain(contract: Any, model: Any) -> Numeric:
-    """Where the payoff is linear over every spot that can be reached, to rounding. Parameters must be flat."""
-    certain = (model.vol**2 * contract.expiry <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
-    return certain | (contract.strike == 0) if isinstance(contract, Vanilla) else certain
+    """Where the payoff is linear over every spot that can be reached."""
+    known = has_known_path(contract, model)
+    return known | (contract.strike == 0) if isinstance(contract, Vanilla) else known
 
 
 class FlatSolver(Solver):

@@ -13,8 +13,8 @@ from jaxlat.contracts.base import KINDS
 from jaxlat.models import Model
 from jaxlat.numerics.arrays import Numeric, is_traced, may_hold, namespace
 from jaxlat.record import Entry, Words, broadcast_shape
-from jaxlat.solvers.base import Route, Solver
-from jaxlat.status import Fault
+from jaxlat.solvers.base import AMERICAN, Route, Solver
+from jaxlat.status import Fault, Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,9 +59,10 @@ def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) 
     with jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
         contract, model, values = structure.unflatten([_cast(entry.value, dtype) for entry in entries])
         solver.check(contract, model)
-        solvers, route = _assign(solver.routes(contract, model))
-        faults = [fault for record in (contract, model) for fault in record.faults() if may_hold(fault.bad)]
-        faults += _solver_faults(solvers, route, contract, model)
+        priced, refusals = _within_reach(solver, contract, model)
+        solvers, route = _assign(solver.routes(priced, model))
+        faults = [fault for fault in (*contract.faults(), *model.faults(), *refusals) if may_hold(fault.bad)]
+        faults += _solver_faults(solvers, route, priced, model)
         status: Numeric = np.zeros(shape, np.int32)
         for fault in reversed(faults):  # so that an option's first fault is the one reported
             bad = fault.bad.any(axis=tuple(range(-fault.axes, 0))) if fault.axes else fault.bad
@@ -105,6 +106,15 @@ def _precision(entries: list[Entry]) -> np.dtype:
 
 def _cast(value: Numeric, dtype: np.dtype) -> Numeric:
     return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+def _within_reach(solver: Solver, contract: Any, model: Any) -> tuple[Any, list[Fault]]:
+    """If a mixed book's American options are beyond the solver: the book as all European, and their fault."""
+    if isinstance(contract.american, bool) or solver.covers(contract.features() | model.features() | {AMERICAN}):
+        return contract, []
+    requirement = f"must be 'european' for {solver} with this contract and model"
+    fault = Fault("exercise", contract.exercise, contract.american, requirement, Status.UNSUPPORTED)
+    return contract.with_fields(exercise="european"), [fault]
 
 
 def _assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Numeric]:

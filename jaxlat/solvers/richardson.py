@@ -94,5 +94,8 @@ class Richardson(Solver):
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
         return self.solver.faults(contract, model)
 
+    def covers(self, features: set[str]) -> bool:
+        return self.solver.covers(features)
+
     def check(self, contract: Any, model: Any) -> None:
         self.solver.check(contract, model)

@@ -182,6 +182,10 @@ class _Problem:
         self._was_invalid.append(not np.isfinite(misfit + added))
         return float(misfit + added), np.asarray(gradient + added_gradient, float)
 
+    def is_exact(self, loss: float) -> bool:
+        """Whether a loss is no more than the rounding of the prices."""
+        return bool(0 <= loss <= np.sum((1e3 * np.finfo(self._dtype).eps * self._target * self._scale) ** 2))
+
     def doubt(self, loss: float) -> str:
         """Why a point at which the optimiser came to rest is no minimum, if it is none."""
         if loss and not self._responds:
@@ -216,10 +220,14 @@ def _gauss_newton(problem: _Problem, limits: np.ndarray, tolerance: float, repor
             raise ValueError("build or penalty has no finite derivative at the current parameters; set bounds")
         return slopes
 
+    # SciPy sizes its first step by the start. From a bound of 0 that step would be too small to count as progress.
+    start, (low, high) = problem.start, limits
+    if np.all(abs(start) < 1e-8):
+        inset = np.minimum(1e-3, (high - low) / 2)
+        start = np.clip(start, low + inset, high - inset)
     # The gradient's size depends on the units of the quotes, so it ends the fit only when it vanishes.
-    result = least_squares(
-        residuals, problem.start, jacobian, limits, x_scale="jac", ftol=tolerance, xtol=tolerance, gtol=1e-15
-    )
+    stops = {"ftol": tolerance, "xtol": tolerance, "gtol": 1e-15, "max_nfev": 2**31 - 1}
+    result = least_squares(residuals, start, jacobian, limits, x_scale="jac", **stops)
     return bool(result.success), result.message
 
 
@@ -241,7 +249,7 @@ def _quasi_newton(problem: _Problem, limits: np.ndarray, tolerance: float, repor
 
     def step(intermediate_result: Any) -> None:
         try:
-            report(intermediate_result.x, intermediate_result.fun * unit)
+            report(intermediate_result.x.copy(), intermediate_result.fun * unit)
         except StopIteration:
             stopped.append(True)
             raise
@@ -250,6 +258,9 @@ def _quasi_newton(problem: _Problem, limits: np.ndarray, tolerance: float, repor
     result = minimize(objective, problem.start, (), "L-BFGS-B", True, bounds=limits.T, callback=step, options=options)
     if stopped:
         raise StopIteration
+    if result.status == 2:  # the line search failed, as it must once only rounding is left
+        exact = problem.is_exact(result.fun * unit)
+        return exact, "the quotes are met to rounding" if exact else "no step along the gradient lowers the loss"
     return bool(result.success), result.message
 
 

@@ -12,8 +12,8 @@ from jaxlat.contracts import Vanilla
 from jaxlat.fields import Number, to_numbers
 from jaxlat.models import Model
 from jaxlat.models.curve import value_at
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.record import Entry
+from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.record import Entry, align
 from jaxlat.solvers import BoundaryIteration, Solver
 from jaxlat.verbs import driver
 
@@ -36,6 +36,10 @@ def exercise_boundary(contract: Vanilla, model: Model, times: Numeric, solver: S
     if contract.european is True:
         raise ValueError("a European option has no exercise boundary; give exercise='american'")
     schedule = Entry("times", to_numbers("times", times, axes=1), Number(axes=1))
+    plan = driver.plan(contract, model, solver, schedule)
+    # Today's spot has no bearing on the boundary, but a spot of 0 would take the route of a certain path.
+    spot, strike = align(plan.model.spot, plan.contract.strike)
+    model = plan.model.with_fields(spot=namespace(spot, strike).where(spot == 0, strike, spot))
     _, boundary = driver.run_or_raise(_boundary_of_one, driver.plan(contract, model, solver, schedule))
     return driver.to_device(boundary if np.ndim(times) else boundary[..., 0])
 

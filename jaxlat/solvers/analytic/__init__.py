@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
 from jaxlat.solvers.analytic import barrier, capped, path, rainbow
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Route, Solver
@@ -20,9 +17,4 @@ class Analytic(Solver):
     def routes(self, contract: Any, model: Any) -> list[Route]:
         features = contract.features() | model.features()
         formula = next(formula for formula in _FORMULAS if formula.covers(features))
-        # The American part of a mixed book stays here, where `faults` refuses it.
-        return [Route(contract.american, self), *formula.routes(contract, model)]
-
-    def price(self, contract: Any, model: Any) -> Array:
-        """Traced for the refused options of a mixed book, and never run."""
-        return jnp.full_like(contract.expiry, jnp.nan)
+        return formula.routes(contract, model)

@@ -12,6 +12,7 @@ from jaxlat.numerics.arrays import Numeric, larger, may_hold
 from jaxlat.numerics.passage import IMAGES, LOWEST_RATE, NARROW, Corridor, discounted_hit, survival
 from jaxlat.solvers.analytic.vanilla import european
 from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.solvers.deterministic import has_known_path
 from jaxlat.status import Fault, Status
 
 _FEATURES = {"Barrier", "double barriers", "knock-in"}
@@ -48,15 +49,10 @@ def is_breached(contract: Any, model: Any) -> Numeric:
     return ((model.spot <= lower) & (lower > 0)) | (model.spot >= upper)
 
 
-def is_still(contract: Any, model: Any) -> Numeric:
-    """Where the spot's path is known, to rounding."""
-    return (model.vol**2 * contract.expiry <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
-
-
 def is_settled(contract: Any, model: Any) -> Numeric:
     """Where `SettledBarrier` applies."""
     lower, upper = _levels(contract)
-    return is_still(contract, model) | is_breached(contract, model) | ((lower == 0) & (upper == np.inf))
+    return has_known_path(contract, model) | is_breached(contract, model) | ((lower == 0) & (upper == np.inf))
 
 
 def _levels(contract: Any) -> tuple[Numeric, Numeric]:
@@ -80,9 +76,6 @@ class SettledBarrier(Solver):
         if contract.knock == "in":
             return jnp.where(hit, vanilla, contract.rebate * jnp.exp(-model.rate * contract.expiry))
         return jnp.where(hit, contract.rebate * jnp.exp(-model.rate * jnp.where(hit, time, 0)), vanilla)
-
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        return iter(())
 
 
 class BarrierFormula(Solver):

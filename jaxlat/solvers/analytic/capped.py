@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlat.numerics.arrays import Numeric, larger
-from jaxlat.numerics.normal import cdf
+from jaxlat.numerics.normal import cdf, mills
 from jaxlat.numerics.passage import LOWEST_RATE, Corridor, discounted_hit
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import european
@@ -80,9 +80,8 @@ def _scaled_cdf(log_scale: Array, x: Array) -> Array:
     edge = -math.sqrt(-math.log(np.finfo(x.dtype).tiny))
     far = x < edge
     tail = jnp.where(far, x, edge)
-    u = 1 / tail**2
-    mills = (1 - u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u))))) / (-math.sqrt(2 * math.pi) * tail)
-    return jnp.exp(jnp.where(far, log_scale - tail**2 / 2, log_scale)) * jnp.where(far, mills, cdf(x))
+    scale = jnp.exp(jnp.where(far, log_scale - tail**2 / 2, log_scale))
+    return scale * jnp.where(far, mills(-tail) / math.sqrt(2 * math.pi), cdf(x))
 
 
 class CappedFormula(Solver):

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.numerics.normal import cdf, pdf
+from jaxlat.numerics.normal import cdf, mills, pdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.solvers.analytic.vanilla import black
 from jaxlat.solvers.path.certain import UncertainPathSolver
@@ -46,7 +46,7 @@ def _reflected(side: Array, drift: Array, distance: Array, deviation: Array) -> 
         # At a low vol the image is a huge power times a tiny tail: Mills' ratio gives their product.
         far = tail > _FAR_TAIL
         power = jnp.exp(jnp.where(far, 0, 2 * drift * distance))
-        image = jnp.where(far, density * _mills_ratio(jnp.where(far, tail, _FAR_TAIL)), power * cdf(-tail))
+        image = jnp.where(far, density * mills(jnp.where(far, tail, _FAR_TAIL)), power * cdf(-tail))
         return growth * cdf(side * (d + drift)), image, density
 
     small = abs(drift) * (1 + abs(distance) + deviation) < 0.25
@@ -54,11 +54,3 @@ def _reflected(side: Array, drift: Array, distance: Array, deviation: Array) -> 
     direct, image, density = terms(jnp.append(nodes * jnp.where(small, drift, 0), drift))
     slopes = deviation * direct - 2 * distance * image + 2 * side * density
     return jnp.where(small, jnp.sum(weights * slopes[:-1]), (direct - image)[-1] / jnp.where(small, 1, drift))
-
-
-def _mills_ratio(x: Array) -> Array:
-    """cdf(-x) / pdf(x) by Laplace's continued fraction, to rounding beyond `_FAR_TAIL`."""
-    fraction = x
-    for depth in range(14, 0, -1):
-        fraction = x + depth / fraction
-    return 1 / fraction

@@ -95,10 +95,6 @@ class RainbowSolver(Solver):
         certain = sum(vol**2 for vol in vols) * contract.expiry <= _least_deviation(contract.expiry) ** 2
         return [Route(certain, CertainRainbow()), Route(True, self)]
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        # `Auto` also sends to the European solvers those American options that are never exercised early.
-        return iter(())
-
     def error(self, contract: Any, model: Any, price: Array) -> Array:
         return rounding_error(contract, abs(outlook(contract, model).assets).sum())
 
@@ -114,7 +110,7 @@ class CertainRainbow(Solver):
             return contract.intrinsic(contract.combine(*assets), cash)
 
         expiry = contract.expiry
-        if contract.european is True:
+        if contract.european is True or not model.features() <= EARLY:
             return worth(expiry)
         if isinstance(contract.exercise, Bermudan):
             dates = contract.exercise.times

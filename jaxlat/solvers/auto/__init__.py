@@ -7,7 +7,7 @@ import numpy as np
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
 from jaxlat.solvers.auto import capped, flat, general, path, rainbow
-from jaxlat.solvers.base import Route, Solver, check_word
+from jaxlat.solvers.base import Route, Solver, check_precision, check_word
 from jaxlat.solvers.plan import make_plan
 
 _FAMILIES = (flat, capped, general, path, rainbow)
@@ -36,8 +36,4 @@ class Auto(Solver):
 
     def check(self, contract: Any, model: Any) -> None:
         super().check(contract, model)
-        if self.accuracy == "high" and contract.expiry.dtype != np.float64:
-            raise ValueError(
-                'accuracy="high" is beyond float32: call jax.config.update("jax_enable_x64", True) and pass '
-                'float64 inputs, or use accuracy="standard"'
-            )
+        check_precision(self.accuracy, contract)

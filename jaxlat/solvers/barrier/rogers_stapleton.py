@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from jaxlat.contracts import Barrier
 from jaxlat.numerics.arrays import Numeric, larger
-from jaxlat.solvers.analytic.barrier import SettledBarrier, UnroutedBarrierFormula, is_settled, is_still, sides
+from jaxlat.solvers.analytic.barrier import SettledBarrier, UnroutedBarrierFormula, is_settled, sides
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.barrier.walk import MAX_LEAN, Walk, lean_of
 from jaxlat.solvers.base import AMERICAN, Route, Solver, WithDerivativesOf, check_count, error_against
-from jaxlat.solvers.deterministic import Deterministic, is_certain
+from jaxlat.solvers.deterministic import Deterministic, has_known_path, is_certain
 from jaxlat.solvers.general import smooth_twin
 from jaxlat.solvers.general.lattice import UnroutedLattice
 from jaxlat.solvers.richardson import MAX_PASSES, SteppedSolver
@@ -46,12 +46,11 @@ class RogersStapleton(SteppedSolver):
         if contract.window is None:
             limit = Route(is_settled(contract, model), SettledBarrier())
         else:
-            limit = Route(is_still(contract, model), self._twin(contract, model))
+            limit = Route(has_known_path(contract, model), self._twin(contract, model))
         # The American part of a mixed book stays here, where `faults` refuses it.
         return [Route(contract.american, self), limit, Route(True, self)]
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        yield from super().faults(contract, model)
         if isinstance(contract, Barrier):
             requirement = "must be 0 for RogersStapleton; use Analytic() or Auto()"
             yield Fault("rebate", contract.rebate, contract.rebate != 0, requirement, Status.UNSUPPORTED)

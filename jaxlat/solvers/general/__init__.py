@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxlat.solvers.base import Route, Solver, check_count, check_word
+from jaxlat.solvers.base import Route, Solver, check_count, check_precision, check_word
 from jaxlat.solvers.general.lattice import MAX_STEPS, EventLattice, UnroutedLattice
 from jaxlat.solvers.lattice.smooth import SmoothLattice
 
@@ -30,6 +30,10 @@ class Lattice(Solver):
             check_count(self, "steps", 4, MAX_STEPS)
         if self.accuracy is not None:
             check_word(self, "accuracy", _STEPS)
+
+    def check(self, contract: Any, model: Any) -> None:
+        super().check(contract, model)
+        check_precision(self.accuracy, contract)
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
         flat, general = (self.steps,) * 2 if self.steps else _STEPS[self.accuracy or "standard"]

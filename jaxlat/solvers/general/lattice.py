@@ -13,14 +13,16 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Curve, LocalVol
 from jaxlat.numerics.arrays import Numeric, is_traced, larger
+from jaxlat.record import not_after
 from jaxlat.solvers.analytic.vanilla import escrow_faults
 from jaxlat.solvers.base import AMERICAN, Route, Solver, WithDerivativesOf, rounding_error
+from jaxlat.solvers.deterministic import has_known_path
 from jaxlat.solvers.general.induction import roll_back
 from jaxlat.solvers.general.layout import lay_out, node_count
-from jaxlat.solvers.general.limit import KnownPath, has_known_path
+from jaxlat.solvers.general.limit import KnownPath
 from jaxlat.solvers.general.problem import Problem
 from jaxlat.solvers.general.reading import value_today
-from jaxlat.solvers.general.timeline import contract_dates, exercisable_today, is_hit_today, timeline
+from jaxlat.solvers.general.timeline import contract_dates, is_hit_today, timeline
 from jaxlat.solvers.lattice.pasting import CURVATURE_STEPS
 from jaxlat.status import Fault
 
@@ -86,7 +88,9 @@ class EventLattice(Solver):
         nodes = jnp.zeros_like(root) + jnp.arange(node_count(contract, most), dtype=root.dtype)
         problem = Problem(contract, model, root, nodes, self.early and contract.american is not False)
         # Only the dates in the option's life count, so that padding a schedule leaves the price alone.
-        dates = sum(((times > 0) & (times <= contract.expiry)).sum() for times in contract_dates(contract, model))
+        dates = sum(
+            ((times > 0) & not_after(times, contract.expiry)).sum() for times in contract_dates(contract, model)
+        )
         steps = jnp.clip(jnp.asarray(dates, root.dtype) * (self.steps / _DATES_COVERED), self.steps, most)
         # Longer blocks waste steps at the end of each period; shorter ones repeat their set-up more often.
         size = min(math.ceil(math.sqrt(self.steps * 9 / 8)), math.ceil(most / len(periods.real)) + 1)
@@ -136,7 +140,7 @@ def _can_wait(contract: Any, model: Any) -> Numeric:
 
 def _settle(contract: Any, model: Any, values: Array) -> Array:
     """Apply today's right to exercise, and the floor of 0 on a call or put."""
-    allowed = exercisable_today(contract)
+    allowed = contract.exercisable_today
     if knock := getattr(contract, "knock", None):
         allowed &= is_hit_today(contract, model.spot) == (knock == "in")
     payoff = contract.exercise_value(model.spot)

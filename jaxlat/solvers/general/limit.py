@@ -4,28 +4,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Barrier, Vanilla
-from jaxlat.models import LocalVol
-from jaxlat.models.curve import integral
-from jaxlat.numerics.arrays import Numeric
 from jaxlat.solvers.analytic.vanilla import escrow_faults
 from jaxlat.solvers.base import Solver
-from jaxlat.solvers.general.timeline import Period, barriers, exercisable_today, is_beyond, is_hit_today, timeline
+from jaxlat.solvers.general.timeline import Period, barriers, is_beyond, is_hit_today, timeline
 from jaxlat.status import Fault
 
 _SEARCH_TIMES = 256
 """The exercise times tried in each period for a payoff of unknown shape."""
-
-
-def has_known_path(contract: Any, model: Any) -> Numeric:
-    if isinstance(model, LocalVol):
-        variance = model.vols.max(axis=(-2, -1)) ** 2 * contract.expiry
-    else:
-        variance = integral(model.vol, contract.expiry, power=2)
-    return (variance <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
 
 
 class KnownPath(Solver):
@@ -62,7 +50,7 @@ class KnownPath(Solver):
                 outcomes += [(~by_end[-1], contract.rebate * closing_discount[-1])]
 
         outcomes += [
-            (today & exercisable_today(contract), contract.exercise_value(model.spot)),
+            (today & contract.exercisable_today, contract.exercise_value(model.spot)),
             (on_date & periods.exercisable, closing_discount * contract.exercise_value(closing)),
         ]
         if contract.american is not False:

@@ -18,8 +18,6 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.interpolation import taylor_coefficients
 
-STENCIL = 5
-"""Enough nodes for an interpolant at the root, which then needs STENCIL - 1 neighbours on each side."""
 CURVATURE_STEPS = 1024
 """Enough steps to bring volga within 0.1% of vega / vol for 95% of American options."""
 

@@ -71,9 +71,8 @@ class TreeSolver(SteppedSolver):
         def kept(step: Numeric) -> Numeric:
             if model.dividends is None:
                 return 1
-            # A dividend falls on the first step at or after its date, whatever the rounding of that step's time.
-            time = jnp.minimum(step * dt * (1 + 8 * jnp.finfo(dt.dtype).eps), contract.expiry)
-            return model.dividends.retained(time)
+            # A dividend falls on the first step at or after its date.
+            return model.dividends.retained(jnp.minimum(step * dt, contract.expiry))
 
         def terms(levels: Array, step: Numeric) -> tuple[Array]:
             return (payoff.exercise(levels, kept(step)),)

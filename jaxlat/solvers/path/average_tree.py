@@ -18,7 +18,7 @@ from jaxlat.solvers.lattice.schemes import SCHEMES, Step
 from jaxlat.solvers.path import slices
 from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver
 from jaxlat.solvers.path.presets import grid_for
-from jaxlat.solvers.path.state import exercisable_today, gain, log_move, opening
+from jaxlat.solvers.path.state import gain, log_move, opening
 from jaxlat.solvers.path.stencil import take
 from jaxlat.solvers.path.timeline import timeline
 from jaxlat.solvers.richardson import MAX_PASSES, SteppedSolver
@@ -101,7 +101,7 @@ class AverageTree(UncertainPathSolver, SteppedSolver):
             logarithmic = richardson(once, [n * math.log(n) for n in counts[1:]], [1])
             value = logarithmic if self.extrapolation == "R1l" else (logarithmic + value) / 2
         now = gain(contract, model.spot, opening(contract, model, timeline(contract, model)))
-        return jnp.maximum(value, jnp.where(exercisable_today(contract), larger(now, 0), 0))
+        return jnp.maximum(value, jnp.where(contract.exercisable_today, larger(now, 0), 0))
 
     def error(self, contract: Any, model: Any, price: Array) -> Array:
         return error_against(grid_for("standard", contract, model), contract, model, price)

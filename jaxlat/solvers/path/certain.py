@@ -8,11 +8,10 @@ from jax import Array, lax
 
 from jaxlat.contracts import Lookback
 from jaxlat.contracts.asian import ARITHMETIC, FLOATING, GEOMETRIC
-from jaxlat.models.curve import Curve
-from jaxlat.numerics.arrays import Numeric, larger, namespace
-from jaxlat.record import align
+from jaxlat.numerics.arrays import larger
 from jaxlat.solvers.base import Route
-from jaxlat.solvers.path.state import EXERCISES, PathSolver, exercisable_today, gain, opening
+from jaxlat.solvers.deterministic import has_known_path, total_variance
+from jaxlat.solvers.path.state import EXERCISES, PathSolver, gain, opening
 from jaxlat.solvers.path.timeline import MARKETS, Timeline, step_count, timeline
 from jaxlat.status import Fault, Status
 
@@ -41,7 +40,7 @@ class ForwardPath(PathSolver):
         spots, discounts = model.spot * line.forwards(), jnp.exp(-jnp.cumsum(line.interest))
         worth = discounts * gain(contract, spots, now)
         early = [
-            jnp.where(exercisable_today(contract), gain(contract, model.spot, opening(contract, model, line)), 0)[None],
+            jnp.where(contract.exercisable_today, gain(contract, model.spot, opening(contract, model, line)), 0)[None],
             jnp.where(line.exercise | contract.american, worth, 0),
             jnp.where(contract.american, discounts * gain(contract, spots, before), 0),
         ]
@@ -76,29 +75,14 @@ def _states(contract: Any, model: Any, line: Timeline) -> tuple[Array, Array]:
     return average(total - fixing, earlier), average(total, weight)
 
 
-def total_variance(contract: Any, model: Any) -> Numeric:
-    """The variance of the log spot at expiry, for a whole batch."""
-    if not isinstance(model.vol, Curve):
-        return model.vol**2 * contract.expiry
-    times, vols, expiry = align(model.vol.times, model.vol.values, contract.expiry[..., None])
-    xp = namespace(times, vols, expiry)
-    ends = xp.where(np.arange(times.shape[-1]) == times.shape[-1] - 1, expiry, xp.minimum(times, expiry))
-    return (vols**2 * xp.diff(ends, axis=-1, prepend=xp.zeros_like(ends[..., :1]))).sum(axis=-1)
-
-
 def deviation_fault(contract: Any, model: Any, limit: float, what: str) -> Fault:
     """Refuses the options whose log spot spreads further than a grid can follow."""
     variance, requirement = total_variance(contract, model), f"must be at most {limit:g} for {what}"
     return Fault("vol * sqrt(expiry)", variance**0.5, variance > limit**2, requirement, Status.UNSUPPORTED)
 
 
-def is_certain(contract: Any, model: Any) -> Numeric:
-    """Where the spot cannot leave its forward, to rounding."""
-    return (total_variance(contract, model) <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
-
-
 class UncertainPathSolver(PathSolver):
     """A solver that never meets a limit: those options go to `ForwardPath`."""
 
     def routes(self, contract: Any, model: Any) -> list[Route]:
-        return [Route(is_certain(contract, model), ForwardPath()), Route(True, self)]
+        return [Route(has_known_path(contract, model), ForwardPath()), Route(True, self)]

@@ -22,7 +22,7 @@ from jaxlat.numerics.extrapolation import richardson
 from jaxlat.solvers.base import rounding_error
 from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver, deviation_fault
 from jaxlat.solvers.path.kinks import positive_part
-from jaxlat.solvers.path.state import exercisable_today, gain, log_move, opening, share_of
+from jaxlat.solvers.path.state import gain, log_move, opening, share_of
 from jaxlat.solvers.path.stencil import interpolate, stencil, take, total
 from jaxlat.solvers.path.timeline import Timeline, after, so_far, timeline
 from jaxlat.status import Fault
@@ -108,7 +108,7 @@ class PathLattice(UncertainPathSolver):
         rough = self._scaled(0.5)._hold(contract, model, line.split(self.parts // 2))
         hold = larger(richardson([rough, fine], [1, 2], [1]), 0)
         now = gain(contract, model.spot, opening(contract, model, line))
-        exercised = exercisable_today(contract) & ((now > fine) | (now > hold))
+        exercised = contract.exercisable_today & ((now > fine) | (now > hold))
         return jnp.where(exercised, larger(now, 0), hold), fine - rough
 
     def _scaled(self, factor: float) -> "PathLattice":

@@ -35,10 +35,10 @@ def slice_times(contract: Any, model: Any, steps: int) -> Array:
 
 
 def retained(model: Any, times: Array) -> Array:
-    """The share of the spot left by the dividends up to and at each time, whatever the rounding of that time."""
+    """The share of the spot left by the dividends up to and at each time."""
     if model.dividends is None:
         return jnp.ones_like(times)
-    return model.dividends.retained(times * (1 + 8 * jnp.finfo(times.dtype).eps))
+    return model.dividends.retained(times)
 
 
 def samples(contract: Any, model: Any, line: Timeline, times: Array) -> Sample:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.contracts import Bermudan, Lookback
+from jaxlat.contracts import Lookback
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.solvers.base import Solver
 from jaxlat.solvers.path.timeline import Timeline, accrued
@@ -19,7 +19,6 @@ class PathSolver(Solver):
     """A solver of Asian and lookback options. It checks what neither the contract nor the model can alone."""
 
     def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        yield from super().faults(contract, model)
         if isinstance(contract, Lookback) and contract.extreme is not None:
             side = contract.direction * (contract.extreme - model.spot)
             for which, word, direction in (("maximum", "below", 1), ("minimum", "above", -1)):
@@ -64,9 +63,3 @@ def log_move(contract: Any, lead: Array, share: Numeric) -> Array:
 def gain(contract: Any, spot: Array, state: Array) -> Array:
     """What exercise pays, before the floor at 0."""
     return contract.sign * (spot - state if contract.strike is None else state - contract.strike)
-
-
-def exercisable_today(contract: Any) -> Numeric:
-    if isinstance(contract.exercise, Bermudan):
-        return jnp.any(contract.exercise.times == 0)
-    return contract.american

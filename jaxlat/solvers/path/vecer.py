@@ -20,7 +20,8 @@ from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.numerics.special import exprel
 from jaxlat.solvers.base import Route, rounding_error
-from jaxlat.solvers.path.certain import deviation_fault, total_variance
+from jaxlat.solvers.deterministic import total_variance
+from jaxlat.solvers.path.certain import deviation_fault
 from jaxlat.solvers.path.state import PathSolver
 from jaxlat.solvers.path.stencil import interpolate
 from jaxlat.solvers.path.timeline import MARKETS, Timeline, accrued, after, so_far, timeline
