@@ -1,5 +1,7 @@
 """Broadcasting, compilation and JAX's transformations."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,9 @@ import pytest
 import jaxlat as jl
 from benchmarks.workloads import broadie_detemple
 from jaxlat import batching, solvers
+from jaxlat.batching import eager
 
+MAPS = Path("/proc/self/maps")
 TREE = solvers.Binomial(8)
 
 
@@ -123,3 +127,19 @@ def test_reverse_mode_keeps_a_few_numbers_an_option():
         return jax.vjp(lambda vol: jl.price(calls, market.replace(vol=vol), solvers.Binomial(512)), vol)[1]
 
     assert 1000 <= sum(x.size for x in jax.tree.leaves(jax.eval_shape(residuals, market.vol))) < 10 * 1000
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not MAPS.exists(), reason="only Linux limits a process's memory mappings")
+def test_forgetting_programs_returns_their_memory_mappings():
+    def held():
+        return MAPS.read_text().count("\n")
+
+    book = broadie_detemple(3)
+    eager.make_room(0)
+    before = held()
+    prices = [jl.price(*book, solvers.Binomial(steps)) for steps in (130, 131, 132)]
+    taken = held() - before
+    eager.make_room(0)
+    assert held() - before < taken / 2
+    np.testing.assert_array_equal(jl.price(*book, solvers.Binomial(130)), prices[0])

@@ -186,14 +186,14 @@ def test_a_dividend_that_rounding_puts_after_expiry_is_paid(solver):
     assert dates[1, -1] > 0.3
     market = FLAT.replace(dividends=jl.Dividends(times=dates, proportional=0.02))
     exact, rounded = jl.price(jl.Vanilla(kind="put", strike=100, expiry=0.3), market, solver)
-    assert rounded == pytest.approx(exact, rel=1e-9)
+    assert rounded == pytest.approx(float(exact), rel=1e-9)
 
 
 @pytest.mark.slow
 def test_a_monitoring_date_that_rounding_puts_after_expiry_counts():
     calls = jl.Barrier(kind="call", strike=100, expiry=0.3, upper=115, monitoring=[[0.1, 0.3], [0.1, 3 * 0.1]])
     exact, rounded = jl.price(calls, FLAT, jl.solvers.Lattice(16))
-    assert rounded == pytest.approx(exact, rel=1e-9)
+    assert rounded == pytest.approx(float(exact), rel=1e-9)
 
 
 def test_a_missing_value_hides_nothing_and_changes_no_other_option():
@@ -202,7 +202,7 @@ def test_a_missing_value_hides_nothing_and_changes_no_other_option():
     put = jl.Vanilla(kind="put", strike=100, expiry=1)
     result = jl.evaluate(put, FLAT.replace(dividends=jl.Dividends(times=[0.5], cash=[[0], [np.nan]])))
     assert result.status.tolist() == [jl.Status.OK, jl.Status.MISSING]
-    assert result.price[0] == pytest.approx(jl.price(put, FLAT), rel=1e-14)
+    assert result.price[0] == pytest.approx(float(jl.price(put, FLAT)), rel=1e-14)
 
 
 def test_a_list_of_windows_is_not_taken_for_starts_and_ends():

@@ -1,10 +1,12 @@
 """Concrete batches: a compiled program that serves any batch size, called from a thread on each core."""
 
 import functools
+import gc
 import math
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -95,6 +97,7 @@ def _compile(
 ) -> Any:
     """A program over `capacity` options that is told at run time how many chunks of them to work on."""
     del x64, device  # they are in force already, and here only to key the cache
+    make_room()
     function = over_chunk(kernel, shared)
 
     def program(chunks: jax.Array, block: list[jax.Array]) -> list[jax.Array]:
@@ -117,6 +120,22 @@ def _compile(
     block = [x if whole else x.update(shape=(capacity, *x.shape)) for x, whole in zip(one, shared, strict=True)]
     with jax.disable_jit(False):
         return jax.jit(program).lower(jax.ShapeDtypeStruct((), np.int32), block).compile()
+
+
+def make_room(share: float = 0.7) -> None:
+    """Forget all compiled programs if the process holds more than `share` of the memory mappings that it may.
+
+    On a CPU each program takes hundreds of them, and the compiler crashes when they run out. Only Linux has the limit.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        held = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if held > share * limit:
+        _compile.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @functools.cache

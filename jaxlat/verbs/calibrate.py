@@ -188,7 +188,9 @@ class _Problem:
 
     def doubt(self, loss: float) -> str:
         """Why a point at which the optimiser came to rest is no minimum, if it is none."""
-        if loss and not self._responds:
+        if self.is_exact(loss):
+            return ""
+        if not self._responds:
             return "no price responds to the parameters here; start from other values"
         if len(self._was_invalid) > 2 and any(self._was_invalid[-3:]):
             return "stopped against parameters that cannot be priced; set bounds that keep the model valid"
