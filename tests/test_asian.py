@@ -48,14 +48,21 @@ def test_table_11_greeks_and_theta_of_a_seasoned_average():
 @slow
 def test_american_greeks_are_slopes_of_the_price():
     contract = CALL.replace(exercise="american", fixings=np.arange(-2, 7) / 6, accrued_average=98.0)
-    solver, bumps = solvers.Auto("fast"), np.array([-1.0, 0.0, 1.0])
-    greeks = jl.greeks(contract, MARKET, solver)
-    by_spot = jl.price(contract, MARKET.replace(spot=100 + bumps), solver)
-    assert greeks.delta == pytest.approx((by_spot[2] - by_spot[0]) / 2, rel=3e-3)
-    assert greeks.gamma == pytest.approx(np.diff(by_spot, 2)[0], rel=0.03)
-    for name, field in (("vega", "vol"), ("rho", "rate"), ("dividend_rho", "dividend_yield")):
-        down, _, up = jl.price(contract, MARKET.shift(field, 0.01 * bumps), solver)
-        assert getattr(greeks, name) == pytest.approx((up - down) / 0.02, rel=5e-3)
+    greeks, bumps = jl.greeks(contract, MARKET), np.array([-1.0, 0.0, 1.0])
+
+    def bumped(field, size):
+        """The grid moves with the inputs, so differences need a finer one."""
+        return np.asarray(jl.price(contract, MARKET.shift(field, size * bumps), solvers.Auto("high")))
+
+    assert greeks.gamma == pytest.approx(np.diff(bumped("spot", 4), 2)[0] / 16, rel=0.03)
+    for name, field, size, tolerance in (
+        ("delta", "spot", 1, 3e-3),
+        ("vega", "vol", 0.02, 5e-3),
+        ("rho", "rate", 0.02, 5e-3),
+        ("dividend_rho", "dividend_yield", 0.02, 5e-3),
+    ):
+        down, _, up = bumped(field, size)
+        assert getattr(greeks, name) == pytest.approx((up - down) / (2 * size), rel=tolerance)
     expected = 0.05 * greeks.price - 0.03 * 100 * greeks.delta - 0.3**2 / 2 * 100**2 * greeks.gamma
     assert expected < greeks.theta < 0  # today's fixing moves with the spot, which adds to delta and gamma
 

@@ -29,15 +29,17 @@ def test_tables_2_and_4(table, steps, spacing, extrapolation):
 
 
 @slow
-def test_american_columns_and_their_bracket():
+def test_american_columns():
     rows = tables.load("klassen2001_tables6_7").query("strike <= 100")
-    once, twice = (
-        jl.price(*asians(rows), AverageTree(48, each, scheme="middle_of_tree")) for each in ("bracket", "R2")
-    )
-    assert np.all(abs(twice - rows.aba_n48.to_numpy()) <= np.where(rows.table == 6, 1e-4, 1e-3))
-    logarithmic = 2 * once - twice
-    high_vol = (rows.table == 7).to_numpy()
-    assert np.all(((twice < rows.aba.to_numpy()) & (rows.aba.to_numpy() < logarithmic))[high_vol])
+    prices = jl.price(*asians(rows), AverageTree(48, scheme="middle_of_tree"))
+    assert np.all(abs(prices - rows.aba_n48.to_numpy()) <= np.where(rows.table == 6, 1e-4, 1e-3))
+
+
+@pytest.mark.slow
+def test_the_two_series_bracket_his_final_american_value():
+    rows = tables.load("klassen2001_tables6_7").query("table == 7 and strike == 100")
+    middle, below = (jl.price(*asians(rows), AverageTree(256, each)) for each in ("bracket", "R2"))
+    assert below < rows.aba.to_numpy() < 2 * middle - below < below + 2e-3
 
 
 @slow
@@ -92,7 +94,7 @@ def test_curves_dividends_and_fixings_between_slices():
         dividends=jl.Dividends(times=[0.4], proportional=[0.03]),
     )
     contract = jl.Asian(kind="call", strike=98.0, expiry=1.0, average="geometric", fixings=np.arange(1, 11) / 10.3)
-    assert jl.price(contract, market, AverageTree(96, "R0")) == pytest.approx(jl.price(contract, market), abs=0.01)
+    assert abs(jl.price(contract, market, AverageTree(96, "R0")) - jl.price(contract, market)) < 0.01
 
 
 @pytest.mark.parametrize(

@@ -185,5 +185,5 @@ def test_greeks_match_the_closed_form():
         in_level = jax.grad(lambda upper: jl.price(contract.replace(upper=upper), market, solver).sum())
         return np.array([*greeks[1:], in_level(contract.upper)])
 
-    errors = abs(sensitivities(solvers.Lattice()) / sensitivities(solvers.Analytic()) - 1)
-    assert (np.mean(errors < 0.005, axis=1) >= 0.95).all()
+    found, exact = sensitivities(solvers.Lattice()), sensitivities(solvers.Analytic())
+    assert (np.mean(abs(found - exact) <= 0.005 * abs(exact), axis=1) >= 0.95).all()

@@ -143,17 +143,18 @@ def test_barriers(knock, sides, extra):
 @slow
 def test_asians():
     terms, market, _ = draw(300, 6)
-    arithmetic = priced(jl.Asian(**terms), market, refused=0.03)
+    deviation = market.vol * np.sqrt(terms["expiry"])
+    arithmetic = priced(jl.Asian(**terms), market, refused=np.mean(deviation > 5))
     geometric = priced(jl.Asian(**terms, average="geometric"), market)
     # The arithmetic mean is the higher one, by so much on average.
     means = [
-        jl.price(jl.Asian(kind="call", strike=0, expiry=terms["expiry"], average=each), market)
+        jl.price(jl.Asian(kind="call", strike=0, expiry=terms["expiry"], average=each), market, solvers.Analytic())
         for each in ("arithmetic", "geometric")
     ]
     shift = np.where(terms["kind"] == "call", 1, -1) * (means[0] - means[1])
     assert_between(geometric + np.minimum(shift, 0), arithmetic, geometric + np.maximum(shift, 0), 2e-3)
 
-    american = priced(jl.Asian(**terms, exercise="american"), market, refused=0.1)
+    american = priced(jl.Asian(**terms, exercise="american"), market, refused=np.mean(deviation > 3))
     assert_between(np.maximum(arithmetic, intrinsic(terms, 100)), american, np.inf, 2e-3)
 
 

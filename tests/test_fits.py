@@ -28,8 +28,8 @@ def true_vol(time, spot):
 
 
 @functools.cache
-def independent_prices():
-    """`AMERICAN` under `true_vol` with one cash dividend, by explicit finite differences in the log of the spot."""
+def independent_prices(vol=true_vol):
+    """`AMERICAN` under a local `vol` with one cash dividend, by explicit finite differences in the log of the spot."""
     steps, spacing = 6000, 0.006
     spots = 100 * np.exp(spacing * np.arange(-250, 251))
     signs, strikes, expiries = (x.ravel() for x in np.broadcast_arrays([[[1]], [[-1]]], STRIKES, EXPIRIES))
@@ -38,7 +38,7 @@ def independent_prices():
     for step in range(steps, 0, -1):
         if step == round(EX_DATE * steps):
             values = np.maximum([np.interp(spots - CASH, spots, row) for row in values], payoff)
-        variance = true_vol((step - 0.5) / steps, spots[1:-1]) ** 2
+        variance = vol((step - 0.5) / steps, spots[1:-1]) ** 2
         spread, tilt = variance / (2 * steps * spacing**2), (RATE - variance / 2) / (2 * steps * spacing)
         held = (spread - tilt) * values[:, :-2] + (1 - 2 * spread) * values[:, 1:-1] + (spread + tilt) * values[:, 2:]
         values[:, 1:-1] = np.maximum(held * np.exp(-RATE / steps), payoff[:, 1:-1])
@@ -66,14 +66,19 @@ def test_a_stale_spot_is_recovered():
 
 @pytest.mark.slow
 def test_a_dividend_is_recovered_where_parity_fails():
-    prices = independent_prices()
-    result = fits.forwards(
-        AMERICAN, MARKET.replace(dividends=jl.Dividends(times=EX_DATE, cash=0.5)), prices, fit="dividends"
-    )
-    assert result.converged
-    np.testing.assert_allclose(result.forwards, TRUE_FORWARDS, atol=0.05)
-    by_parity = (STRIKES + (prices[0] - prices[1]) * np.exp(RATE * EXPIRIES))[:, 6]
-    assert abs(by_parity - TRUE_FORWARDS).max() > 0.3
+    market = MARKET.replace(dividends=jl.Dividends(times=EX_DATE, cash=0.5))
+
+    def errors(prices):
+        result = fits.forwards(AMERICAN, market, prices, fit="dividends")
+        assert result.converged
+        by_parity = (STRIKES + (prices[0] - prices[1]) * np.exp(RATE * EXPIRIES))[:, 6]
+        return [abs(forwards - TRUE_FORWARDS).max() for forwards in (result.forwards, by_parity)]
+
+    fitted, by_parity = errors(independent_prices(lambda time, spot: np.full_like(spot, 0.25)))
+    assert fitted < 0.005 < 0.3 < by_parity
+    # A skew biases the fit, which takes each pair's early-exercise premiums from one flat vol.
+    fitted, by_parity = errors(independent_prices())
+    assert fitted < by_parity / 3
 
 
 @pytest.mark.slow

@@ -60,9 +60,11 @@ def test_american_floating_put_against_a_tree():
 @slow
 def test_american_fixed_strike_with_a_dividend_against_the_average_tree():
     contract = jl.Lookback(kind=["call", "put"], strike=100.0, expiry=1.0, exercise="american")
-    market = MARKET.replace(dividends=jl.Dividends(times=[0.5], proportional=[0.04]))
-    tree = jl.price(contract, market, solvers.AverageTree(256, spacing=0.5))
-    np.testing.assert_allclose(jl.price(contract, market), tree, rtol=0, atol=0.03)
+    # The drop is a whole number of levels on each tree, so that none of them interpolates.
+    market = MARKET.replace(dividends=jl.Dividends(times=[0.5], proportional=[-np.expm1(-0.3 / 8)]))
+    counts = (64, 256, 1024)
+    trees = [jl.price(contract, market, solvers.AverageTree(steps, "R0", spacing=1)) for steps in counts]
+    np.testing.assert_allclose(jl.price(contract, market), richardson(trees, counts, [0.5, 1]), rtol=0, atol=1e-3)
 
 
 @slow

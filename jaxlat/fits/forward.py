@@ -4,7 +4,6 @@ Put-call parity does not hold under early exercise. What does hold is that the c
 share a vol, so the fit finds the carry at which they do.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -109,7 +108,7 @@ def forwards(
         tolerance=1e-6,
     )
     fitted = carry(jax.tree.map(np.asarray, result.params))
-    values = jax.jit(jax.vmap(functools.partial(_forward, market.replace(**fitted))))(expiries)
+    values = jax.jit(jax.vmap(_forward, (None, 0)))(market.replace(**fitted), expiries)
     return Forwards(expiries, np.asarray(values), model.replace(**fitted), result.converged, result)
 
 

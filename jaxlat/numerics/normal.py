@@ -23,18 +23,27 @@ def pdf(x: Array) -> Array:
 @jax.custom_jvp
 def mills(z: Array) -> Array:
     """cdf(-z) / pdf(z) for z >= 0."""
-    switch = 20 if z.dtype == np.float64 else 6
-    near, inverse = jnp.where(z < switch, z, 0), 1 / jnp.where(z < switch, switch, z)
-    series = jnp.ones_like(z)
-    for odd in range(17, 0, -2):
-        series = 1 - odd * inverse**2 * series
-    return jnp.where(z < switch, math.sqrt(2 * math.pi) * cdf(-near) * jnp.exp(near**2 / 2), inverse * series)
+    far, inverse, correction = _mills_tail(z)
+    near = jnp.where(far, 0, z)
+    exact = math.sqrt(2 * math.pi) * cdf(-near) * jnp.exp(near**2 / 2)
+    return jnp.where(far, inverse * (1 - inverse**2 * correction), exact)
 
 
 @mills.defjvp
 def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    ratio = mills(*primals)
-    return ratio, (primals[0] * ratio - 1) * tangents[0]
+    (z,), ratio = primals, mills(*primals)
+    # The slope is z * ratio - 1, which cancels at large z.
+    far, inverse, correction = _mills_tail(z)
+    return ratio, jnp.where(far, -(inverse**2) * correction, z * ratio - 1) * tangents[0]
+
+
+def _mills_tail(z: Array) -> tuple[Array, Array, Array]:
+    """Where the asymptotic series holds; there, 1 / z and the c for which the ratio is (1 - c / z**2) / z."""
+    far = z >= (20 if z.dtype == np.float64 else 6)
+    inverse, series = 1 / jnp.where(far, z, 20), jnp.ones_like(z)
+    for odd in range(17, 1, -2):
+        series = 1 - odd * inverse**2 * series
+    return far, inverse, series
 
 
 @jax.custom_jvp

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.normal import mills, pdf
 
 IMAGES = 12
@@ -108,7 +109,8 @@ def _mills_pair(z: Array, square: Array) -> Array:
 
     def following(order: Array, before: Array, last: Array) -> Array:
         # The sizes of R's Taylor coefficients. At large z the recurrence amplifies rounding, which the bounds stop.
-        return jnp.clip((before - z * last) / order, 0, last / jnp.maximum(z, 1))
+        # A tie takes the bound: once the sizes underflow, the recurrence's derivatives would overflow.
+        return -larger(-larger((before - z * last) / order, 0), -last / jnp.maximum(z, 1))
 
     def add(state: tuple[Array, ...], order: Array) -> tuple[tuple[Array, ...], None]:
         total, power, odd, even = state

@@ -15,11 +15,15 @@ from jaxlat.models.curve import value_at
 from jaxlat.numerics.arrays import Numeric, namespace
 from jaxlat.record import Entry, align
 from jaxlat.solvers import BoundaryIteration, Solver
+from jaxlat.solvers.base import WithDerivativesOf
+from jaxlat.solvers.deterministic import total_variance
 from jaxlat.verbs import driver
 
 _SEARCH_RANGE = 12.0
 """In log spot from the strike. A boundary farther away counts as none."""
 _BISECTIONS = 30
+_CONTOUR_GAP = 0.15
+"""In standard deviations of the log spot at expiry."""
 _BLUR = 0.05
 """How far short of the true boundary a coarse lattice may put it, as a share of the spot."""
 
@@ -66,18 +70,24 @@ def _search(solver: Solver, contract: Any, model: Any) -> Array:
 
 @_search.defjvp
 def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Smooth pasting: the boundary moves so that delta there stays that of the payoff."""
-    smooth = solver.differentiable(*primals)
-    smooth = getattr(smooth, "smooth", smooth) if smooth is not solver else solver
-    spot, exercised = _bisect(smooth, *lax.stop_gradient(primals))
+    """The boundary is the last of the contours of the time value, so its speed is extrapolated from three of them.
 
-    def delta(contract: Any, model: Any, spot: Array) -> Array:
-        return _time_value(smooth, contract, model, spot)[1]
+    At the boundary itself a lattice's derivatives are too rough, however many steps it has.
+    """
+    finer = solver.differentiable(*primals).for_curvature(primals[0])
+    smooth = finer.smooth if isinstance(finer, WithDerivativesOf) else finer
+    contract, model = lax.stop_gradient(primals)
+    boundary, exercised = _bisect(smooth, contract, model)
+    gap = _CONTOUR_GAP * jnp.sqrt(total_variance(contract, model))
 
-    gamma = jax.jacfwd(delta, 2)(*primals, spot)
-    _, push = jax.jvp(functools.partial(delta, spot=spot), primals, tangents)
-    moves = exercised & (gamma > 0)
-    return _search(solver, *primals), jnp.where(moves, -push / jnp.where(moves, gamma, 1), 0)
+    def speed(count: Array) -> tuple[Array, Array]:
+        spot = boundary * jnp.exp(-contract.sign * count * gap)
+        (_, slope), (push, _) = jax.jvp(functools.partial(_time_value, smooth, spot=spot), primals, tangents)
+        falls = exercised & (contract.sign * slope < 0)
+        return jnp.where(falls, -push / jnp.where(falls, slope, 1), 0), falls
+
+    (near, middle, far), falls = jax.vmap(speed)(jnp.arange(1, 4, dtype=boundary.dtype))
+    return _search(solver, *primals), jnp.where(falls.all(), 3 * (near - middle) + far, 0)
 
 
 def _bisect(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:

@@ -127,7 +127,10 @@ class BarrierFormula(Solver):
         shrinking = NARROW * model.vol**2 - width * widening
         doomed = self.double & (shrinking * contract.expiry > width**2)
         horizon = jnp.where(doomed, lax.stop_gradient(width**2 / shrinking), contract.expiry)
-        path = corridor(horizon)
+        path: Any = corridor(horizon)
+        if self.double:  # at that horizon the lines are this far apart, unless rounding has made them cross
+            shortfall = lax.stop_gradient(larger(NARROW / path.width - path.end_width, 0))
+            path = path._replace(end_width=path.end_width + shortfall)
 
         deviation, discount = model.vol * jnp.sqrt(horizon), jnp.exp(-model.rate * contract.expiry)
         moneyness = jnp.log(jnp.where(contract.strike > 0, contract.strike, model.spot) / model.spot)

@@ -29,7 +29,7 @@ from jaxlat.status import Fault
 
 _REACH = 5.5
 """Standard deviations from the kink to each end of the grid."""
-_USUAL_DEVIATION, _MAX_DEVIATION = 1.2, 8.0
+_USUAL_DEVIATION, _MAX_DEVIATION = 1.2, 5.0
 """Of the log spot at expiry."""
 _FOCUS = 0.3
 """The grid is even within this many standard deviations of the kink, and logarithmic beyond."""
@@ -73,7 +73,10 @@ class VecerGrid(PathSolver):
         time_value = interpolate(smaller, position, 8)
         pays = jnp.where(expected > 0, 1, -1) == (-contract.sign if contract.strike is None else contract.sign)
         value = jnp.where(pays, jnp.where(expected > 0, expected, -expected), 0)
-        return jnp.exp(-line.interest.sum()) * (value + jnp.where(inside, unit * larger(time_value, 0), 0))
+        # An option to exchange two amounts has a time value below either.
+        given = model.spot * _delivered(contract, line) + larger(-cash, 0)
+        time_value = jnp.minimum(unit * larger(time_value, 0), jnp.minimum(given, given + expected))
+        return jnp.exp(-line.interest.sum()) * (value + jnp.where(inside, time_value, 0))
 
     def error(self, contract: Any, model: Any, price: Array) -> Array:
         rough = dataclasses.replace(self, nodes=2 * self.nodes // 3, steps=self.steps // 2)
