@@ -54,7 +54,7 @@ def test_american_greeks_are_slopes_of_the_price():
         """The grid moves with the inputs, so differences need a finer one."""
         return np.asarray(jl.price(contract, MARKET.shift(field, size * bumps), solvers.Auto("high")))
 
-    assert greeks.gamma == pytest.approx(np.diff(bumped("spot", 4), 2)[0] / 16, rel=0.03)
+    assert greeks.gamma == pytest.approx(np.diff(bumped("spot", 4), 2)[0] / 16, rel=0.05)  # the manual's limit
     for name, field, size, tolerance in (
         ("delta", "spot", 1, 3e-3),
         ("vega", "vol", 0.02, 5e-3),
