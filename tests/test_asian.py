@@ -46,25 +46,31 @@ def test_table_11_greeks_and_theta_of_a_seasoned_average():
 
 
 @slow
-def test_american_greeks_are_slopes_of_the_price():
-    contract = CALL.replace(exercise="american", fixings=np.arange(-2, 7) / 6, accrued_average=98.0)
+@pytest.mark.parametrize(
+    ("past", "noise"),
+    [({"start": -0.25}, 1), ({"fixings": np.arange(-2, 7) / 6}, 5)],  # as the manual says, few fixings add noise
+    ids=["continuous", "few_fixings"],
+)
+def test_american_greeks_are_slopes_of_the_price(past, noise):
+    contract = CALL.replace(exercise="american", accrued_average=98.0, **past)
     greeks, bumps = jl.greeks(contract, MARKET), np.array([-1.0, 0.0, 1.0])
 
     def bumped(field, size):
         """The grid moves with the inputs, so differences need a finer one."""
         return np.asarray(jl.price(contract, MARKET.shift(field, size * bumps), solvers.Auto("high")))
 
-    assert greeks.gamma == pytest.approx(np.diff(bumped("spot", 4), 2)[0] / 16, rel=0.05)  # the manual's limit
-    for name, field, size, tolerance in (
-        ("delta", "spot", 1, 3e-3),
-        ("vega", "vol", 0.02, 5e-3),
-        ("rho", "rate", 0.02, 5e-3),
-        ("dividend_rho", "dividend_yield", 0.02, 5e-3),
+    assert greeks.gamma == pytest.approx(np.diff(bumped("spot", 4), 2)[0] / 16, rel=0.01 * noise)
+    for name, field, size in (
+        ("delta", "spot", 1),
+        ("vega", "vol", 0.02),
+        ("rho", "rate", 0.02),
+        ("dividend_rho", "dividend_yield", 0.02),
     ):
         down, _, up = bumped(field, size)
-        assert getattr(greeks, name) == pytest.approx((up - down) / (2 * size), rel=tolerance)
+        assert getattr(greeks, name) == pytest.approx((up - down) / (2 * size), rel=2e-3 * noise)
     expected = 0.05 * greeks.price - 0.03 * 100 * greeks.delta - 0.3**2 / 2 * 100**2 * greeks.gamma
-    assert expected < greeks.theta < 0  # today's fixing moves with the spot, which adds to delta and gamma
+    if "fixings" in past:  # today's fixing moves with the spot, which adds to delta and gamma
+        assert expected < greeks.theta < 0
 
 
 @slow

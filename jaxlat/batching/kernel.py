@@ -61,7 +61,8 @@ class Kernel:
 
     def footprint(self, leaves: Sequence[Any]) -> int:
         contract, model, *_ = self.structure.unflatten(leaves)
-        return self.solver.footprint(contract, model)
+        copies = 4 if self.derivatives or self.gives_greeks else 1  # a value and about three tangents
+        return copies * self.solver.footprint(contract, model)
 
     def __call__(self, leaves: Sequence[jax.Array]) -> list[jax.Array]:
         contract, model, *_ = self.structure.unflatten(leaves)
