@@ -74,8 +74,10 @@ def run(settings: Settings) -> Iterator[Result]:
     yield Result("First call", ours.first_call, "s")
     fastest = max(peer.per_second for peer in peers.values())
     yield Result("Against the faster of QuantLib's lattices", ours.per_second / fastest, "x", at_least=20)
-    for name, peer in peers.items():
-        yield Result(f"QuantLib's {name}: error, 99th percentile", worst_percent(peer.output, truth))
+    # Medians, because QuantLib's finite differences blow up on some of these options.
+    for name, timing in {"jaxlat": ours, **{f"QuantLib's {name}": peer for name, peer in peers.items()}}.items():
+        errors = abs(np.asarray(timing.output[:PEER_COUNT]) - truth[:PEER_COUNT])
+        yield Result(f"{name}: median error on QuantLib's options", float(np.median(errors)))
 
     monthly = np.arange(1, 25) / 12
     for name, terms in (("American", {"exercise": "american"}), ("Monthly monitoring", {"monitoring": monthly})):

@@ -14,7 +14,7 @@ from benchmarks.numba_tree import numba_crr
 from benchmarks.workloads import CONVERGED, broadie_detemple, rms_relative_error
 from jaxlat import solvers
 
-COUNT = 4096
+COUNT = 16_384
 PEER_COUNT = 400
 
 OURS = {
@@ -84,9 +84,9 @@ def draw(points: Points, path: Path) -> None:
         )
         axes.plot(errors, speeds, marker=next(markers), label=method, linewidth=3 if "Auto" in method else 1.2, **style)
         for label, *position in series if len(labels) > 1 else ():
-            axes.annotate(label, position, xytext=(4, 4), textcoords="offset points", fontsize=7, color=style["color"])
+            axes.annotate(label, position, xytext=(5, -9), textcoords="offset points", fontsize=7, color=style["color"])
     axes.set(xscale="log", yscale="log", xlabel="RMS relative error", ylabel="Options a second")
-    axes.set_title("American calls from the Broadie-Detemple distribution (upper left is better)")
+    axes.set_title(f"{COUNT:,} American calls from the Broadie-Detemple distribution (upper left is better)")
     axes.grid(alpha=0.25)
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
     figure.savefig(path, dpi=110)

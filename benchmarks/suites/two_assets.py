@@ -15,7 +15,7 @@ from jaxlat import solvers
 COUNT = 12
 PEER_COUNT = 3
 GRID = 200
-"""Nodes on each axis and time steps: about what QuantLib needs for an error of 2e-3 on a put."""
+"""Nodes on each axis and time steps. QuantLib then still errs more than `Auto()`, so the ratio is a lower bound."""
 
 
 def quantlib_puts(options: jl.Rainbow, market: jl.TwoAssets) -> np.ndarray:
