@@ -1,52 +1,20 @@
 """Price whole arrays of options on lattices with JAX: fast, batched and differentiable."""
 
-from jaxlat import fits, solvers
-from jaxlat.contracts import Asian, Barrier, Bermudan, Capped, Custom, Lookback, Rainbow, Vanilla
-from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, TwoAssets
-from jaxlat.status import Status
-from jaxlat.verbs.bounds import Bounds, bounds
-from jaxlat.verbs.calibrate import Calibration, Progress, calibrate
-from jaxlat.verbs.check_greeks import GreeksCheck, check_greeks
-from jaxlat.verbs.evaluate import Evaluation, evaluate
-from jaxlat.verbs.exercise_boundary import exercise_boundary
-from jaxlat.verbs.greeks import Greeks, greeks
-from jaxlat.verbs.implied_vol import ImpliedVol, implied_vol
-from jaxlat.verbs.price import price
-from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks
+import importlib
+import typing
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "Asian",
-    "Barrier",
-    "Bermudan",
-    "BlackScholes",
-    "Bounds",
-    "Calibration",
-    "Capped",
-    "Curve",
-    "Custom",
-    "Dividends",
-    "Evaluation",
-    "Greeks",
-    "GreeksCheck",
-    "ImpliedVol",
-    "LocalVol",
-    "Lookback",
-    "Progress",
-    "Rainbow",
-    "Status",
-    "TwoAssetGreeks",
-    "TwoAssets",
-    "Vanilla",
-    "bounds",
-    "calibrate",
-    "check_greeks",
-    "evaluate",
-    "exercise_boundary",
-    "fits",
-    "greeks",
-    "implied_vol",
-    "price",
-    "solvers",
-]
+if typing.TYPE_CHECKING:
+    from jaxlat.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        """The names in `api.py` load on first use, so that `jaxlat --help` does not wait for JAX."""
+        api = importlib.import_module("jaxlat.api")
+        if name != "__all__" and name not in api.__all__:
+            raise AttributeError(f"module 'jaxlat' has no attribute {name!r}")
+        return globals().setdefault(name, getattr(api, name))
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

@@ -1,15 +1,19 @@
 """Imports run one way, and only the intended names are public."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import jaxlat as jl
 
+ROOT = Path(jl.__file__).parent
 LAYERS = [  # each may import itself and those after it
     {"__main__"},
     {"cli"},
     {"io"},
     {"__init__"},
+    {"api"},
     {"fits"},
     {"verbs"},
     {"solvers"},
@@ -37,8 +41,18 @@ def imported_parts(path):
 
 
 def test_imports_run_one_way():
-    root = Path(jl.__file__).parent
-    for path in root.rglob("*.py"):
-        part = path.relative_to(root).parts[0].removesuffix(".py")
+    for path in ROOT.rglob("*.py"):
+        part = path.relative_to(ROOT).parts[0].removesuffix(".py")
         upward = {other for other in imported_parts(path) if other != part and RANK[other] <= RANK[part]}
-        assert not upward, f"{path.relative_to(root)} imports {upward}"
+        assert not upward, f"{path.relative_to(ROOT)} imports {upward}"
+
+
+def test_the_help_needs_no_jax():
+    script = "import sys; from jaxlat.cli import main; main(['--help']); sys.exit('jax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, cwd=ROOT.parent).returncode == 0
+
+
+def test_every_exported_name_exists():
+    assert {"price", "Vanilla", "solvers"} < set(jl.__all__) < set(dir(jl))
+    assert all(getattr(jl, name) is not None for name in jl.__all__)
+    assert not hasattr(jl, "prices")

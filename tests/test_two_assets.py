@@ -6,6 +6,8 @@ import pytest
 import QuantLib as ql
 
 import jaxlat as jl
+from benchmarks.families import with_spot_greeks
+from benchmarks.workloads import rainbows
 from jaxlat import solvers
 from tests.two_assets import (
     american_exchange,
@@ -234,3 +236,11 @@ def test_finite_differences_agree_for_each_asset():
     assert check.agree.tolist() == [True] * 3
     for autodiff, difference in zip(check.autodiff, check.finite_difference, strict=True):
         np.testing.assert_allclose(difference, autodiff, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_float32_gamma_at_a_correlation_of_minus_one():
+    book = rainbows(2)
+    assert book[1].correlation.tolist() == [-1, -1]
+    single, double = (with_spot_greeks(*jax.tree.map(each, book), solvers.Auto()) for each in (np.float32, np.float64))
+    np.testing.assert_allclose(single, double, atol=0.02)

@@ -1,0 +1,51 @@
+"""The names that `jaxlat` exports."""
+
+import jaxlat.fits as fits
+import jaxlat.solvers as solvers
+from jaxlat.contracts import Asian, Barrier, Bermudan, Capped, Custom, Lookback, Rainbow, Vanilla
+from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, TwoAssets
+from jaxlat.status import Status
+from jaxlat.verbs.bounds import Bounds, bounds
+from jaxlat.verbs.calibrate import Calibration, Progress, calibrate
+from jaxlat.verbs.check_greeks import GreeksCheck, check_greeks
+from jaxlat.verbs.evaluate import Evaluation, evaluate
+from jaxlat.verbs.exercise_boundary import exercise_boundary
+from jaxlat.verbs.greeks import Greeks, greeks
+from jaxlat.verbs.implied_vol import ImpliedVol, implied_vol
+from jaxlat.verbs.price import price
+from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks
+
+__all__ = [
+    "Asian",
+    "Barrier",
+    "Bermudan",
+    "BlackScholes",
+    "Bounds",
+    "Calibration",
+    "Capped",
+    "Curve",
+    "Custom",
+    "Dividends",
+    "Evaluation",
+    "Greeks",
+    "GreeksCheck",
+    "ImpliedVol",
+    "LocalVol",
+    "Lookback",
+    "Progress",
+    "Rainbow",
+    "Status",
+    "TwoAssetGreeks",
+    "TwoAssets",
+    "Vanilla",
+    "bounds",
+    "calibrate",
+    "check_greeks",
+    "evaluate",
+    "exercise_boundary",
+    "fits",
+    "greeks",
+    "implied_vol",
+    "price",
+    "solvers",
+]
