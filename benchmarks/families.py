@@ -45,8 +45,8 @@ def _lookbacks(count: int) -> tuple[jl.Lookback, jl.BlackScholes]:
 
 
 def _cone(steps: int) -> float:
-    """A binomial band 6 standard deviations either side, which narrows toward the root."""
-    return sum(min(step + 1, 6 * math.sqrt(step)) for step in range(steps))
+    """A binomial band 6.3 standard deviations either side, which narrows toward the root."""
+    return sum(min(step + 1, 6.3 * math.sqrt(step)) for step in range(steps))
 
 
 def _strip(steps: int) -> float:

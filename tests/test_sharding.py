@@ -62,7 +62,9 @@ def test_only_the_final_sum_communicates(mesh):
     book = sharded((calls, market), mesh)
     assert collectives(lambda *book: (jl.price(*book, TREE), jl.greeks(*book)), *book) == set()
     assert collectives(jax.value_and_grad(loss), 0.2, *book) == {"all-reduce"}
-    np.testing.assert_allclose(jax.value_and_grad(loss)(0.2, *book), jax.value_and_grad(loss)(0.2, calls, market))
+    expected = jax.value_and_grad(loss)(0.2, calls, market)
+    with jax.set_mesh(mesh):  # which JAX asks for, outside jit, if the axes are explicit
+        np.testing.assert_allclose(jax.value_and_grad(loss)(0.2, *book), expected)
 
 
 @pytest.mark.slow

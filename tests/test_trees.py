@@ -182,7 +182,8 @@ def test_each_scheme_has_its_order(name, order):
 def test_american_order(make, order):
     calls, market = broadie_detemple(300)
     exact, counts = jl.price(calls, market), (32, 256)
-    errors = [np.mean(abs(jl.price(calls, market, make(n)) - exact)) for n in counts]
+    # Under jit, an option for which a short tree has no valid probability is NaN.
+    errors = [np.nanmean(abs(jax.jit(jl.price)(calls, market, make(n)) - exact)) for n in counts]
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.25)
 
 

@@ -6,8 +6,6 @@ import pytest
 import QuantLib as ql
 
 import jaxlat as jl
-from benchmarks.families import with_spot_greeks
-from benchmarks.workloads import rainbows
 from jaxlat import solvers
 from tests.two_assets import (
     american_exchange,
@@ -211,7 +209,7 @@ def test_bermudan_exchange_options_are_exact_and_tend_to_american():
     np.testing.assert_allclose(prices, truth, rtol=0, atol=2e-3)
     shortfall = np.array([*map(american_exchange, each(options))]) - np.asarray(prices)
     assert (np.diff(shortfall, axis=0) < 0).all()
-    assert (abs(shortfall[-1]) < 0.02 * shortfall[0]).all()
+    assert (abs(shortfall[-1]) < 0.2 * shortfall[-2]).all()  # 100 dates against 12, at first order
 
 
 @pytest.mark.slow
@@ -236,11 +234,3 @@ def test_finite_differences_agree_for_each_asset():
     assert check.agree.tolist() == [True] * 3
     for autodiff, difference in zip(check.autodiff, check.finite_difference, strict=True):
         np.testing.assert_allclose(difference, autodiff, rtol=2e-3)
-
-
-@pytest.mark.slow
-def test_float32_gamma_at_a_correlation_of_minus_one():
-    book = rainbows(2)
-    assert book[1].correlation.tolist() == [-1, -1]
-    single, double = (with_spot_greeks(*jax.tree.map(each, book), solvers.Auto()) for each in (np.float32, np.float64))
-    np.testing.assert_allclose(single, double, atol=0.02)

@@ -29,7 +29,7 @@ from jaxlat.solvers.richardson import MAX_PASSES, SteppedSolver, extrapolate
 from jaxlat.status import Status
 
 MAX_STEPS = 200_000
-REACH = 6.0
+REACH = 6.3
 """Standard deviations kept either side of the mean path: the price moves by less than 1e-8 of the strike."""
 
 

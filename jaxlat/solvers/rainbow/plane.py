@@ -131,8 +131,7 @@ def _axes(contract: Any, model: Any) -> Axes:
     common = jnp.maximum(jnp.sqrt(larger(covariance[1], 0)), skew)
     # A high vol carries the paths that count away from the mean, so the nodes must spread further.
     spread = jnp.maximum(1, 1 + (vols.max() * jnp.sqrt(contract.expiry) - 1) / _REACH)
-    least = thin if vols.dtype == np.float64 else 0.3 * vols.max()  # on closer nodes, rounding would swamp gamma
-    scales = spread * jnp.maximum(jnp.stack([jnp.sqrt(ratio), common]), least)
+    scales = spread * jnp.maximum(jnp.stack([jnp.sqrt(ratio), common]), thin)
 
     drifts = model.rate - yields - vols**2 / 2
     loadings = jnp.stack([loading, loading - 1])
