@@ -132,6 +132,7 @@ def test_american_exercise_on_a_known_path():
     assert_allclose(prices([falling], "in"), 100 * (np.exp(-0.05) - np.exp(-0.25)))
 
 
+@pytest.mark.slow
 def test_discrete_monitoring_matches_a_pde():
     monthly = {"monitoring": list(np.arange(1, 13) / 12)}
     rows = [

@@ -108,6 +108,7 @@ def test_whole_domain_against_a_lattice():
     assert np.quantile(gap / np.maximum(lattice.price, 1), 0.9) < 2e-5
 
 
+@pytest.mark.slow
 def test_two_boundaries():
     market = jl.BlackScholes(spot=[20, 55, 70, 100], vol=0.1, rate=-0.02, dividend_yield=-0.05)
     prices = jl.price(PUT.replace(expiry=3), market)

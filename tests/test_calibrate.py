@@ -156,6 +156,7 @@ def test_a_fit_can_start_on_a_bound_of_zero():
     assert fit.params == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_an_exact_quasi_newton_fit_has_converged():
     for start in np.linspace(0.1, 0.8, 8):
         fit = jl.calibrate(flat, start, CALLS, QUOTES, method="L-BFGS-B")

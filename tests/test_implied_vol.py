@@ -182,6 +182,7 @@ def test_float32():
     assert Status.NUMERICAL_FAILURE not in np.asarray(status)
 
 
+@pytest.mark.slow
 def test_gradient_matches_differences_and_ignores_failed_quotes():
     def total(point):
         spot, rate, quote = point

@@ -227,6 +227,7 @@ def test_strike_centred_schemes_far_from_the_money(scheme):
     np.testing.assert_allclose(prices, jl.price(options, market), atol=5e-4, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_invalid_probability_is_reported():
     put = jl.Vanilla(kind="put", strike=100, expiry=1, exercise="american")
     market = jl.BlackScholes(spot=100, vol=[0.2, 0.001], rate=0.1)
