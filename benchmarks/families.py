@@ -11,6 +11,7 @@ import numpy as np
 import jaxlat as jl
 from benchmarks import workloads
 from jaxlat import solvers
+from jaxlat.solvers.lattice.trees import REACH
 
 
 class Family(NamedTuple):
@@ -45,8 +46,8 @@ def _lookbacks(count: int) -> tuple[jl.Lookback, jl.BlackScholes]:
 
 
 def _cone(steps: int) -> float:
-    """A binomial band 6.3 standard deviations either side, which narrows toward the root."""
-    return sum(min(step + 1, 6.3 * math.sqrt(step)) for step in range(steps))
+    """A binomial band `REACH` standard deviations either side, which narrows toward the root."""
+    return sum(min(step + 1, REACH * math.sqrt(step)) for step in range(steps))
 
 
 def _strip(steps: int) -> float:

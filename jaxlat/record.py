@@ -165,6 +165,11 @@ def not_after(dates: Numeric, time: Numeric) -> Numeric:
     return dates <= time * (1 + 8 * float(np.finfo(time.dtype).eps))
 
 
+def due_by(dates: Numeric, time: Numeric) -> Numeric:
+    """Which dates are still to come, and come by `time`."""
+    return (dates > 0) & not_after(dates, time)
+
+
 def broadcast_shape(entries: list[Entry]) -> tuple[int, ...]:
     """The entries' common batch shape, or an error that names two which clash."""
     shapes = {entry.batch_shape: entry.name.removesuffix(".codes") for entry in reversed(entries)}

@@ -202,9 +202,7 @@ class TestExerciseBoundary:
         exact = jl.exercise_boundary(PUT, self.market, self.times)
         np.testing.assert_allclose(jl.exercise_boundary(PUT, self.market, self.times, solver), exact, rtol=rtol)
 
-    @pytest.mark.parametrize(
-        ("solver", "rtol"), [(None, 2e-3), pytest.param(solvers.BBSR(256), 0.03, marks=slow)], ids=repr
-    )
+    @pytest.mark.parametrize(("solver", "rtol"), [(None, 2e-3), (solvers.BBSR(256), 0.03)], ids=repr)
     @pytest.mark.slow
     def test_its_derivative(self, solver, rtol):
         def boundary(vol, solver=None):

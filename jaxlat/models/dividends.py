@@ -7,7 +7,7 @@ from jax import Array
 from jaxlat.fields import AMOUNT, Rule, number, word
 from jaxlat.models.curve import Curve, integral
 from jaxlat.numerics.arrays import Numeric, may_hold, namespace
-from jaxlat.record import Record, align, not_after
+from jaxlat.record import Record, align, due_by
 
 _FRACTION = (*AMOUNT, Rule(lambda x: x >= 1, "must be a fraction below 1 (write 2% as 0.02)"))
 
@@ -31,7 +31,7 @@ class Dividends(Record):
         if self.proportional is None:
             return jnp.ones_like(time)
         time, dates, shares = align(time[..., None], self.times, self.proportional)
-        return jnp.exp(jnp.sum(jnp.where((dates > 0) & not_after(dates, time), jnp.log1p(-shares), 0), axis=-1))
+        return jnp.exp(jnp.sum(jnp.where(due_by(dates, time), jnp.log1p(-shares), 0), axis=-1))
 
     def escrow(self, rate: Numeric, dividend_yield: Numeric, expiry: Numeric) -> Numeric:
         """The part of today's spot that, growing like the forward, just pays the cash dividends due by expiry."""
@@ -39,7 +39,7 @@ class Dividends(Record):
             return 0 * expiry
         xp = namespace(self, rate, dividend_yield, expiry)
         dates, expiry, cash = align(self.times, expiry[..., None], self.cash)
-        due = (dates > 0) & not_after(dates, expiry)
+        due = due_by(dates, expiry)
         dates = xp.where(due, dates, 0)
         growth = integral(_for_each_date(rate), dates) - integral(_for_each_date(dividend_yield), dates)
         if self.proportional is not None:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxlat.models import Dividends
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.extrapolation import richardson
-from jaxlat.record import not_after
+from jaxlat.record import due_by
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import AMERICAN, Route, check_count, check_word
 from jaxlat.solvers.lattice.payoffs import Payoff, oriented, payoff_of
@@ -93,7 +93,7 @@ class AcceleratedBinomial(TreeSolver):
         """
         dividends, expiry = model.dividends, contract.expiry
         amounts = jnp.zeros_like(dividends.times) if dividends.proportional is None else dividends.proportional
-        live = (dividends.times > 0) & not_after(dividends.times, expiry) & (amounts > 0)
+        live = due_by(dividends.times, expiry) & (amounts > 0)
         times, amounts = jnp.where(live, dividends.times, 0), jnp.where(live, amounts, 0)
         wait = jnp.max(times - jnp.max(jnp.where(times[None] < times[:, None], times[None], 0), axis=1))
         enough = jnp.minimum(contract.strike * jnp.expm1(model.rate * wait) / model.spot, _MAX_DIVIDEND)
@@ -109,7 +109,7 @@ def has_dividends(contract: Any, model: Any) -> Numeric:
     dividends = model.dividends
     if dividends is None or dividends.proportional is None:
         return False
-    due = (dividends.times > 0) & not_after(dividends.times, contract.expiry[..., None])
+    due = due_by(dividends.times, contract.expiry[..., None])
     return (due & (dividends.proportional > 0)).any(-1)
 
 

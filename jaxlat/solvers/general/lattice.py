@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Curve, LocalVol
 from jaxlat.numerics.arrays import Numeric, is_traced, larger
-from jaxlat.record import not_after
+from jaxlat.record import due_by
 from jaxlat.solvers.analytic.vanilla import escrow_faults
 from jaxlat.solvers.base import AMERICAN, Route, Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.deterministic import has_known_path
@@ -88,9 +88,7 @@ class EventLattice(Solver):
         nodes = jnp.zeros_like(root) + jnp.arange(node_count(contract, most), dtype=root.dtype)
         problem = Problem(contract, model, root, nodes, self.early and contract.american is not False)
         # Only the dates in the option's life count, so that padding a schedule leaves the price alone.
-        dates = sum(
-            ((times > 0) & not_after(times, contract.expiry)).sum() for times in contract_dates(contract, model)
-        )
+        dates = sum(due_by(times, contract.expiry).sum() for times in contract_dates(contract, model))
         steps = jnp.clip(jnp.asarray(dates, root.dtype) * (self.steps / _DATES_COVERED), self.steps, most)
         # Longer blocks waste steps at the end of each period; shorter ones repeat their set-up more often.
         size = min(math.ceil(math.sqrt(self.steps * 9 / 8)), math.ceil(most / len(periods.real)) + 1)

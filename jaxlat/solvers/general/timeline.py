@@ -11,7 +11,7 @@ from jaxlat.contracts.base import Bermudan
 from jaxlat.models import Curve, LocalVol
 from jaxlat.models.curve import stretch_at, value_at
 from jaxlat.numerics.arrays import Numeric, larger
-from jaxlat.record import not_after
+from jaxlat.record import due_by
 from jaxlat.solvers.general.problem import has_corridor
 
 _EMPTIED = 3.2
@@ -90,7 +90,7 @@ def timeline(contract: Any, model: Any) -> Period:
     def falling_on(times: Array) -> Array:
         """A mask of periods by times."""
         owners = jnp.max(jnp.where(real[:, None] & (ends[:, None] <= times[None] + rounding), slots[:, None], 0), 0)
-        return (slots[:, None] == owners[None]) & ((times > 0) & not_after(times, expiry))[None]
+        return (slots[:, None] == owners[None]) & due_by(times, expiry)[None]
 
     rate = value_at(model.rate, middles)
     carry = rate - value_at(model.dividend_yield, middles)

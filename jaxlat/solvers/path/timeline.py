@@ -10,7 +10,7 @@ from jaxlat.contracts import Asian, Bermudan
 from jaxlat.models.curve import Curve, integral
 from jaxlat.numerics.arrays import dot
 from jaxlat.numerics.special import exprel
-from jaxlat.record import not_after
+from jaxlat.record import due_by
 
 MARKETS = {"curves", "proportional dividends"}
 """The model features that a timeline captures."""
@@ -83,7 +83,7 @@ def timeline(contract: Any, model: Any, cuts: Any = ()) -> Timeline:
 
     times = jnp.concatenate(list(dates.values()))
     rounding = 4 * jnp.finfo(expiry.dtype).eps * expiry
-    live = (times > 0) & not_after(times, expiry)
+    live = due_by(times, expiry)
     live = live.at[: cuts.size].set(True)  # at expiry 0 they still carry theta
     times = jnp.where(live, times, 0)
     # Later kinds of date are nudged, so that rounding in the schedules does not upset the order.
