@@ -11,7 +11,8 @@ import numpy as np
 import jaxlat as jl
 from benchmarks import workloads
 from jaxlat import solvers
-from jaxlat.solvers.lattice.trees import REACH
+from jaxlat.solvers.trees.textbook import REACH
+from tests.support.samples import CONVERGED, broadie_detemple
 
 
 class Family(NamedTuple):
@@ -31,7 +32,7 @@ class Family(NamedTuple):
 
 
 def _european(count: int) -> tuple[jl.Vanilla, jl.BlackScholes]:
-    calls, market = workloads.broadie_detemple(count)
+    calls, market = broadie_detemple(count)
     return calls.replace(exercise="european"), market
 
 
@@ -41,7 +42,7 @@ def _without_rebate(count: int) -> tuple[jl.Barrier, jl.BlackScholes]:
 
 
 def _lookbacks(count: int) -> tuple[jl.Lookback, jl.BlackScholes]:
-    calls, market = workloads.broadie_detemple(count)
+    calls, market = broadie_detemple(count)
     return jl.Lookback(kind="put", expiry=calls.expiry, extreme=130.0, exercise="american"), market
 
 
@@ -63,9 +64,9 @@ _european_asians, _american_asians = (
 
 FAMILIES = {
     "european": Family(_european, solvers.Auto, ("standard",), _EXACT),
-    "american": Family(workloads.broadie_detemple, solvers.Auto, _LEVELS, workloads.CONVERGED),
-    "binomial": Family(workloads.broadie_detemple, solvers.Binomial, (64, 256, 1024), workloads.CONVERGED, _cone),
-    "luba": Family(workloads.broadie_detemple, lambda _: solvers.LUBA(), ("published",), workloads.CONVERGED),
+    "american": Family(broadie_detemple, solvers.Auto, _LEVELS, CONVERGED),
+    "binomial": Family(broadie_detemple, solvers.Binomial, (64, 256, 1024), CONVERGED, _cone),
+    "luba": Family(broadie_detemple, lambda _: solvers.LUBA(), ("published",), CONVERGED),
     "dividends": Family(workloads.with_dividends, solvers.Lattice, (128, 512, 2048), solvers.Lattice(8192), _strip),
     "local_vol": Family(workloads.on_a_surface, solvers.Lattice, (128, 512, 2048), solvers.Lattice(8192), _strip),
     "barrier_formula": Family(workloads.down_and_out, solvers.Auto, ("standard",), _EXACT),

@@ -1,11 +1,10 @@
-"""What the benchmarks and the tests need to set up any QuantLib engine."""
+"""What the benchmarks need to set up any QuantLib engine."""
 
 import numpy as np
 import QuantLib as ql
 
 from benchmarks.harness import Runner
-
-TODAY = ql.Date(4, 1, 2027)
+from tests.support.quantlib_vanilla import TODAY
 
 
 def flat_process(

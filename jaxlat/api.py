@@ -1,8 +1,9 @@
 """The names that `jaxlat` exports."""
 
+import jaxlat.extend as extend
 import jaxlat.fits as fits
 import jaxlat.solvers as solvers
-from jaxlat.contracts import Asian, Barrier, Bermudan, Capped, Custom, Lookback, Rainbow, Vanilla
+from jaxlat.contracts import Asian, Barrier, Bermudan, Capped, Custom, Digital, Lookback, Rainbow, Touch, Vanilla
 from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, TwoAssets
 from jaxlat.status import Status
 from jaxlat.verbs.bounds import Bounds, bounds
@@ -25,6 +26,7 @@ __all__ = [
     "Capped",
     "Curve",
     "Custom",
+    "Digital",
     "Dividends",
     "Evaluation",
     "Greeks",
@@ -35,6 +37,7 @@ __all__ = [
     "Progress",
     "Rainbow",
     "Status",
+    "Touch",
     "TwoAssetGreeks",
     "TwoAssets",
     "Vanilla",
@@ -43,6 +46,7 @@ __all__ = [
     "check_greeks",
     "evaluate",
     "exercise_boundary",
+    "extend",
     "fits",
     "greeks",
     "implied_vol",

@@ -2,19 +2,37 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxlat.numerics.arrays import Numeric
 from jaxlat.status import Status
+
+Held = TypeVar("Held")
+Given = TypeVar("Given")
+
+
+class Field(Generic[Held, Given]):
+    """For type checkers: a field that is given one type and holds another."""
+
+    if TYPE_CHECKING:
+
+        def __get__(self, record: object, owner: type | None = None) -> Held: ...
+
+        def __set__(self, record: object, value: Given) -> None: ...
+
+
+Numbers = Field[jax.Array, ArrayLike]
+"""It reads as a JAX array, which is what a solver sees. Until a verb converts it, it may be NumPy's or a float."""
+OptionalNumbers = Field[jax.Array | None, ArrayLike | None]
 
 
 class Rule(NamedTuple):
     """A test for impossible values, in operators that NumPy and JAX share. NaN must pass it."""
 
-    broken: Callable[[Numeric], Numeric]
+    broken: Callable[[jax.Array], jax.Array]
     requirement: str
     status: Status = Status.INVALID_INPUT
 
@@ -78,12 +96,12 @@ def part(*types: type, **options: Any) -> Any:
     return dataclasses.field(metadata={"also": types}, **options)
 
 
-def to_numbers(name: str, value: Any, axes: int = 0) -> Numeric:
+def to_numbers(name: str, value: Any, axes: int = 0) -> jax.Array:
     """The value as a Python float or a float array that later changes to the original do not reach."""
     if isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
         value = jax.numpy.asarray(value)
     if type(value) in (int, float) and axes == 0:
-        return float(value)  # weakly typed, so it does not force float64 on float32 arrays
+        return cast(jax.Array, float(value))  # weakly typed, so it does not force float64 on float32 arrays
     if not isinstance(value, jax.Array):
         value = _to_numpy(name, value)
     if value.dtype.kind in "bc":

@@ -3,21 +3,23 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, Self, dataclass_transform
+from typing import Any, NamedTuple, Self, cast, dataclass_transform
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxlat.features import Feature
 from jaxlat.fields import Number, Word, number, part, to_numbers, word
 from jaxlat.numerics.arrays import Numeric, namespace
-from jaxlat.status import Fault, Status
+from jaxlat.status import Status, Violation
 
 
 class Entry(NamedTuple):
     """One numeric leaf of a record."""
 
     name: str
-    value: Numeric
+    value: Array
     spec: Number
 
     @property
@@ -26,12 +28,13 @@ class Entry(NamedTuple):
         return shape[: len(shape) - self.spec.axes]
 
 
-@dataclass_transform(kw_only_default=True, frozen_default=True, field_specifiers=(number, word, part))
+# Records are frozen, but told so, mypy reads an inherited `Field` as the type that it is given.
+@dataclass_transform(kw_only_default=True, field_specifiers=(number, word, part))
 class Record:
     """Subclasses declare their fields with `number`, `word` and `part`.
 
     Construction converts the fields and checks their structure. Values are checked by the verbs, through
-    `faults`, because `evaluate` must accept bad ones.
+    `violations`, because `evaluate` must accept bad ones.
     """
 
     def __init_subclass__(cls) -> None:
@@ -44,7 +47,7 @@ class Record:
         self._complete()
         broadcast_shape(list(self.entries()))
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, **fields: object) -> Self:
         """A copy with the given fields changed."""
         return dataclasses.replace(self, **fields)  # type: ignore[type-var]
 
@@ -53,18 +56,30 @@ class Record:
         """The batch shape: all fields broadcast together, without their schedule axes."""
         return broadcast_shape(list(self.entries()))
 
-    def features(self) -> set[str]:
+    def features(self) -> set[Feature]:
         """What a solver must handle to price this record. A solver refuses any feature it does not list."""
-        return {feature for _, record in self._parts() for feature in record.features()}
+        own = self.defining_class()
+        unknown = set() if own.__module__.startswith("jaxlat.") else {own}
+        return unknown | {feature for _, record in self._parts() for feature in record.features()}
 
-    def faults(self) -> Iterator[Fault]:
+    @classmethod
+    def defining_class(cls) -> type:
+        """This class or, if it only adds conveniences, the one that it adds them to."""
+        return next((base for base in cls.__mro__ if issubclass(base, Record) and base.adds_meaning()), cls)
+
+    @classmethod
+    def adds_meaning(cls) -> bool:
+        """Whether the class may be priced differently from its bases, as it may if it has further fields."""
+        return bool({field.name for field in _fields(cls)} - {field.name for field in _fields(cls.__mro__[1])})
+
+    def violations(self) -> Iterator[Violation]:
         """The rules on values, the gravest first. Subclasses add those that span several fields."""
         for name, value, spec in self._own_entries():
-            yield Fault(name, value, value != value, "is NaN", Status.MISSING, spec.axes)
+            yield Violation(name, value, value != value, "is NaN", Status.MISSING, spec.axes)
             for rule in spec.rules:
-                yield Fault(name, value, rule.broken(value), rule.requirement, rule.status, spec.axes)
+                yield Violation(name, value, rule.broken(value), rule.requirement, rule.status, spec.axes)
         for name, record in self._parts():
-            yield from (fault._replace(field=f"{name}.{fault.field}") for fault in record.faults())
+            yield from (violation._replace(field=f"{name}.{violation.field}") for violation in record.violations())
 
     def elapse(self, time: Numeric) -> Self:
         """The record as it stands `time` later, which must be before its next event. This defines theta."""
@@ -75,7 +90,7 @@ class Record:
                 changes[field.name] = jax.tree.map(functools.partial(_nearer, time, spec.axes), value)
         return self.with_fields(**changes)
 
-    def with_fields(self, **fields: Any) -> Self:
+    def with_fields(self, **fields: object) -> Self:
         """Like `replace`, without conversion or checks: for solvers, whose fields are already arrays."""
         record = object.__new__(type(self))
         vars(record).update(vars(self), **fields)
@@ -93,7 +108,7 @@ class Record:
     def _complete(self) -> None:
         """Check, and fill in, whatever structure spans several fields."""
 
-    def _convert(self, field: dataclasses.Field, value: Any) -> Any:
+    def _convert(self, field: dataclasses.Field, value: object) -> object:
         spec, also = field.metadata.get("spec"), field.metadata.get("also", ())
         if isinstance(value, also) or (value is None and field.default is None) or not field.metadata:
             return value
@@ -103,7 +118,7 @@ class Record:
             return _to_words(field.name, value, spec)
         raise TypeError(f"{field.name} must be a {also[0].__name__}, got {value!r:.80}")
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     def _parts(self) -> Iterator[tuple[str, "Record"]]:
@@ -135,8 +150,8 @@ class Record:
         return record
 
 
-def _fields(record: Any) -> Iterable[dataclasses.Field]:
-    return record.__dataclass_fields__.values()
+def _fields(record: object) -> Iterable[dataclasses.Field]:
+    return getattr(record, "__dataclass_fields__", {}).values()
 
 
 def _entries(name: str, value: Any, field: dataclasses.Field) -> Iterator[Entry]:
@@ -148,24 +163,29 @@ def _entries(name: str, value: Any, field: dataclasses.Field) -> Iterator[Entry]
                 yield Entry(name + jax.tree_util.keystr(path), leaf, spec)
 
 
-def _nearer(elapsed: Numeric, axes: int, times: Numeric) -> Numeric:
+def _nearer(elapsed: Numeric, axes: int, times: Array) -> Array:
     xp = namespace(elapsed, times)
     times, elapsed = align(times, xp.reshape(elapsed, xp.shape(elapsed) + (1,) * axes))
     return xp.where(times > 0, times - elapsed, times)
 
 
-def align(*arrays: Numeric) -> list[Numeric]:
+def align(*arrays: Numeric) -> list[Array]:
     """Give the arrays one rank, so that they broadcast even where JAX forbids rank promotion."""
     rank = max(np.ndim(array) for array in arrays)
-    return [a if np.ndim(a) in (0, rank) else a[(None,) * (rank - a.ndim)] for a in arrays]
+    return [a if np.ndim(a) in (0, rank) else a[(None,) * (rank - a.ndim)] for a in cast(tuple[Array, ...], arrays)]
 
 
-def not_after(dates: Numeric, time: Numeric) -> Numeric:
-    """Which dates come by `time`, even if rounding has put one just after it, as with 3 * 0.1 and 0.3."""
-    return dates <= time * (1 + 8 * float(np.finfo(time.dtype).eps))
+def date_tolerance(time: Array) -> Array:
+    """Dates near `time` that differ by less are one date, as 3 * 0.1 and 0.3 are."""
+    return 16 * float(np.finfo(time.dtype).eps) * abs(time)
 
 
-def due_by(dates: Numeric, time: Numeric) -> Numeric:
+def not_after(dates: Array, time: Array) -> Array:
+    """Which dates come by `time`, even if rounding has put one just after it."""
+    return dates <= time + date_tolerance(time)
+
+
+def due_by(dates: Array, time: Array) -> Array:
     """Which dates are still to come, and come by `time`."""
     return (dates > 0) & not_after(dates, time)
 
@@ -188,32 +208,35 @@ def broadcast_shape(entries: list[Entry]) -> tuple[int, ...]:
         ) from None
 
 
-class Words(Record):
+class WordArray(Record):
     """An array of words, held as numbers so that it can pass through JAX. Compare it with `== "call"`."""
 
-    codes: Numeric = dataclasses.field(metadata={"spec": Number(sets_precision=False)})
+    codes: Array = dataclasses.field(metadata={"spec": Number(sets_precision=False)})
     words: tuple[str, ...]
 
-    def __eq__(self, other: object) -> Numeric:
+    def __eq__(self, other: object) -> Array:  # type: ignore[override]
         if not isinstance(other, str):
             return np.asarray(self) == np.asarray(other)
         return self.codes == (self.words.index(other) if other in self.words else -1)
 
-    def __ne__(self, other: object) -> Numeric:
+    def __ne__(self, other: object) -> Array:  # type: ignore[override]
         return ~(self == other)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(np.array(self.words, dtype)[np.asarray(self.codes, int)])
 
     def __repr__(self) -> str:
-        return repr(np.asarray(self)) if isinstance(self.codes, np.ndarray) else f"Words({self.codes!r})"
+        return repr(np.asarray(self)) if isinstance(self.codes, np.ndarray) else f"WordArray({self.codes!r})"
 
-    def faults(self) -> Iterator[Fault]:
+    def violations(self) -> Iterator[Violation]:
         return iter(())
 
 
-def _to_words(name: str, value: Any, spec: Word) -> str | Words:
-    if isinstance(value, Words) and value.words == spec.words:
+Words = WordArray  # the name under which pickles from version 0.1.0 look for it
+
+
+def _to_words(name: str, value: object, spec: Word) -> str | WordArray:
+    if isinstance(value, WordArray) and value.words == spec.words:
         return value
     expected = " or ".join(map(repr, spec.words))
     text = np.asarray(value).astype(str)
@@ -227,4 +250,4 @@ def _to_words(name: str, value: Any, spec: Word) -> str | Words:
     if (unknown := np.argwhere(codes < 0)).size:
         index = tuple(unknown[0].tolist())
         raise ValueError(f"{name} must be {expected}, got {str(text[index])!r} at index {list(index)}")
-    return Words(codes=codes, words=spec.words)
+    return WordArray(codes=cast(Array, codes), words=spec.words)

@@ -1,7 +1,11 @@
 """Why an element of a result has, or lacks, a value."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
@@ -30,12 +34,12 @@ class Status(enum.IntEnum):
     """The contract's price can fall as vol rises, so a quote does not single out one vol."""
 
 
-class Fault(NamedTuple):
+class Violation(NamedTuple):
     """A rule on input values, and the elements that break it."""
 
     field: str
-    value: Any
-    bad: Any
+    value: ArrayLike
+    bad: Array | np.ndarray
     """Boolean mask. Its last `axes` axes run along a schedule; the others broadcast with the batch."""
     requirement: str
     """Completes the sentence "<field> ...", as in "must not be negative"."""

@@ -10,7 +10,7 @@ import QuantLib as ql
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, race
 from benchmarks.quantlib_setup import TODAY, flat_process
-from benchmarks.workloads import broadie_detemple
+from tests.support.samples import broadie_detemple
 
 DIVIDENDS = jl.Dividends(times=[0.1, 0.35, 0.6, 0.85], cash=0.8)
 

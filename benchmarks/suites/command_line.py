@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Result, Settings, in_fresh_process
-from benchmarks.workloads import broadie_detemple
 from jaxlat.io import write_table
+from tests.support.samples import broadie_detemple
 
 ROWS = 1_000_000
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import jaxlat as jl
 from benchmarks.families import FAMILIES, with_spot_greeks
 from benchmarks.harness import Result, Runner, Settings, race
-from benchmarks.workloads import CONVERGED, broadie_detemple, rms_relative_error, worst_percent
+from benchmarks.workloads import worst_percent
 from jaxlat import solvers
+from tests.support.samples import CONVERGED, broadie_detemple, rms_relative_error
 
 PRECISIONS = Settings("float32"), Settings("float64")
 COUNTS = {"american_asian": 8, "two_assets": 8}

@@ -8,11 +8,11 @@ import matplotlib.pyplot as plt
 import QuantLib as ql
 
 import jaxlat as jl
-from benchmarks import quantlib_vanilla as quantlib
 from benchmarks.harness import Result, Runner, Settings, race
 from benchmarks.numba_tree import numba_crr
-from benchmarks.workloads import CONVERGED, broadie_detemple, rms_relative_error
 from jaxlat import solvers
+from tests.support import quantlib_vanilla as quantlib
+from tests.support.samples import CONVERGED, broadie_detemple, rms_relative_error
 
 COUNT = 16_384
 PEER_COUNT = 400

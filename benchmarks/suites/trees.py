@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxlat as jl
-from benchmarks import quantlib_vanilla as quantlib
 from benchmarks.harness import Result, Runner, Settings, in_fresh_process, race
 from benchmarks.numba_tree import numba_crr
-from benchmarks.workloads import CONVERGED, broadie_detemple, rms_relative_error
 from jaxlat import solvers
+from tests.support import quantlib_vanilla as quantlib
+from tests.support.samples import CONVERGED, broadie_detemple, rms_relative_error
 
 COUNT = 8192
-BOOK = "from benchmarks.workloads import broadie_detemple; calls, market = broadie_detemple({})"
+BOOK = "from tests.support.samples import broadie_detemple; calls, market = broadie_detemple({})"
 
 
 def run(settings: Settings) -> Iterator[Result]:

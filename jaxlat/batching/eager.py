@@ -39,7 +39,7 @@ def run(
     for number, kernel in enumerate(kernels):
         options = np.flatnonzero(route == number)
         if options.size:
-            chunk = policy.chunk(kernel.footprint(one))
+            chunk = policy.chunk(kernel.working_size(one))
             if policy.chunks_per_call == 1:  # a chunk too large to pad to: use a few smaller sizes as well
                 chunk = min(chunk, 8 ** max(3, math.ceil(math.log(options.size, 8))))
             elif route.size <= FEW and chunk > 64:

@@ -15,7 +15,7 @@ class Method(Protocol):
     @property
     def forward_limit(self) -> float: ...
 
-    def footprint(self, contract: Any, model: Any) -> int: ...
+    def working_size(self, contract: Any, model: Any) -> int: ...
 
     def differentiable(self, contract: Any, model: Any) -> "Method": ...
 
@@ -59,10 +59,10 @@ class Kernel:
         """The kernel that returns these outputs, then each one's Jacobian in each of the leaves."""
         return dataclasses.replace(self, derivatives=(*self.derivatives, positions))
 
-    def footprint(self, leaves: Sequence[Any]) -> int:
+    def working_size(self, leaves: Sequence[Any]) -> int:
         contract, model, *_ = self.structure.unflatten(leaves)
         copies = 4 if self.derivatives or self.gives_greeks else 1  # a value and about three tangents
-        return copies * self.solver.footprint(contract, model)
+        return copies * self.solver.working_size(contract, model)
 
     def __call__(self, leaves: Sequence[jax.Array]) -> list[jax.Array]:
         contract, model, *_ = self.structure.unflatten(leaves)

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlat.batching import eager, policy, staged
 from jaxlat.batching.kernel import Kernel
-from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, namespace
+from jaxlat.numerics.arrays import is_staging, is_traced, namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,9 +30,7 @@ class _Job:
     policy: policy.Policy
 
 
-def map_options(
-    kernels: Sequence[Kernel], route: Numeric, leaves: Sequence[Numeric], axes: Sequence[int]
-) -> list[Numeric]:
+def map_options(kernels: Sequence[Kernel], route: Array, leaves: Sequence[Array], axes: Sequence[int]) -> list[Array]:
     """Apply `kernels[route]` to each option, and give zeros where `route` is -1.
 
     `route` has the batch shape. Each leaf broadcasts to it, apart from its last `axes` axes. Concrete input
@@ -41,7 +39,7 @@ def map_options(
     shape, size = route.shape, math.prod(route.shape)
     shared = tuple(0 < count == leaf.ndim for leaf, count in zip(leaves, axes, strict=True))
 
-    def flatten(leaf: Numeric, count: int) -> Numeric:
+    def flatten(leaf: Array, count: int) -> Array:
         own = leaf.shape[leaf.ndim - count :]
         xp = namespace(leaf)
         if leaf.size == math.prod(own):  # one value for all: a view, however large the batch
@@ -53,14 +51,15 @@ def map_options(
     return [output.reshape(shape + output.shape[1:]) for output in outputs]
 
 
-def _map(job: _Job, route: Numeric, leaves: list[Numeric]) -> list[Numeric]:
+def _map(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
     return (_differentiable if is_traced(route, leaves) else _dispatch)(job, route, leaves)
 
 
-def _dispatch(job: _Job, route: Numeric, leaves: list[Numeric]) -> list[Numeric]:
+def _dispatch(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
     if is_traced(route, leaves) or is_staging():
         return _foldable(job)(route, leaves)
-    return eager.run(job.kernels, job.shared, job.policy, np.asarray(route), [np.asarray(x) for x in leaves])
+    outputs = eager.run(job.kernels, job.shared, job.policy, np.asarray(route), [np.asarray(x) for x in leaves])
+    return cast(list[Array], outputs)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

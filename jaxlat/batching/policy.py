@@ -23,9 +23,9 @@ class Policy:
     threaded: bool
     """Whether calls are spread over the host's cores."""
 
-    def chunk(self, footprint: int) -> int:
+    def chunk(self, working_size: int) -> int:
         """Options per chunk: a power of two."""
-        return 1 << (max(1, self.chunk_values // footprint).bit_length() - 1)
+        return 1 << (max(1, self.chunk_values // working_size).bit_length() - 1)
 
     def workers(self) -> int:
         if not self.threaded:

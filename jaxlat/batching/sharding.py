@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxlat.numerics.arrays import Numeric, is_traced
+from jaxlat.numerics.arrays import is_traced
 
 
-def find_mesh(leaves: Sequence[Numeric]) -> Any:
+def find_mesh(leaves: Sequence[Array]) -> Any:
     """The mesh of several devices that is in force or that an input lives on, unless we are already inside it."""
     ambient = jax.sharding.get_abstract_mesh()
     if ambient.manual_axes:
@@ -25,7 +26,7 @@ def find_mesh(leaves: Sequence[Numeric]) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def over_devices(function: Callable[[list], Any], mesh: Any, axes: tuple[int, ...], leaves: list[Numeric]) -> Any:
+def over_devices(function: Callable[[list], Any], mesh: Any, axes: tuple[int, ...], leaves: list[Array]) -> Any:
     """`function(leaves)`, with each device taking a slice of one batch axis.
 
     Each leaf broadcasts with the batch, apart from its last `axes` axes. The function must be hashable, and
@@ -44,7 +45,7 @@ def over_devices(function: Callable[[list], Any], mesh: Any, axes: tuple[int, ..
     def split_at(position: int) -> PartitionSpec:
         return PartitionSpec(*[None] * position, mesh.axis_names)
 
-    def place(x: Numeric, spec: PartitionSpec) -> Numeric:
+    def place(x: Array, spec: PartitionSpec) -> Array:
         """Explicit axes make placement part of an array's type, which only we may change."""
         return jax.sharding.reshard(x, NamedSharding(mesh, spec)) if explicit else x
 

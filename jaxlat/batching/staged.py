@@ -36,7 +36,7 @@ def run(
     outputs: list[Array] = []
     for number, kernel in enumerate(kernels):
         function = over_chunk(kernel, shared)
-        passes = -(-size // policy.chunk(kernel.footprint(one)))
+        passes = -(-size // policy.chunk(kernel.working_size(one)))
         chunk = -(-size // passes)
         mine = route == number
         # This kernel's options first; the slots after them point past the end, so their results are dropped.

@@ -5,19 +5,26 @@ from jaxlat.contracts.barrier import Barrier
 from jaxlat.contracts.base import Bermudan, Contract, Option
 from jaxlat.contracts.capped import Capped
 from jaxlat.contracts.custom import Custom
+from jaxlat.contracts.digital import Digital
 from jaxlat.contracts.lookback import Lookback
 from jaxlat.contracts.rainbow import Rainbow
+from jaxlat.contracts.spot import Barriers, SpotContract
+from jaxlat.contracts.touch import Touch
 from jaxlat.contracts.vanilla import Vanilla
 
 __all__ = [
     "Asian",
     "Barrier",
+    "Barriers",
     "Bermudan",
     "Capped",
     "Contract",
     "Custom",
+    "Digital",
     "Lookback",
     "Option",
     "Rainbow",
+    "SpotContract",
+    "Touch",
     "Vanilla",
 ]

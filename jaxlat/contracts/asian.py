@@ -1,17 +1,16 @@
 """Options on the average of the spot."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from jaxlat.contracts.base import Option, exercise_style
-from jaxlat.fields import AMOUNT, FINITE, number, word
+from jaxlat.contracts.base import Exercise, Option, exercise_style
+from jaxlat.features import Feature, Term
+from jaxlat.fields import AMOUNT, FINITE, Numbers, OptionalNumbers, number, word
 from jaxlat.numerics.arrays import Numeric, namespace
 from jaxlat.record import align, not_after
-from jaxlat.status import Fault
-
-ARITHMETIC, GEOMETRIC, FLOATING = "arithmetic averages", "geometric averages", "floating strikes"
+from jaxlat.status import Violation
 
 
 class Asian(Option):
@@ -22,37 +21,37 @@ class Asian(Option):
     `accrued_average`. Early exercise pays on the average so far, which is the spot until averaging starts.
     """
 
-    strike: Numeric = number(AMOUNT, default=None)
-    exercise: Any = exercise_style()
+    strike: OptionalNumbers = number(AMOUNT, default=None)
+    exercise: Exercise = exercise_style()
     average: str = word("arithmetic", "geometric", default="arithmetic")
-    fixings: Numeric = number(axes=1, dated=True, default=None)
-    start: Numeric = number(FINITE, dated=True, default=0.0)
-    accrued_average: Numeric = number(AMOUNT, default=None)
+    fixings: OptionalNumbers = number(axes=1, dated=True, default=None)
+    start: Numbers = number(FINITE, dated=True, default=0.0)
+    accrued_average: OptionalNumbers = number(AMOUNT, default=None)
 
-    def _counted(self) -> Numeric:
-        """Which fixings enter the average: those up to expiry."""
-        return not_after(*align(self.fixings, self.expiry[..., None]))
+    def features(self) -> set[Feature]:
+        average = Term.ARITHMETIC if self.average == "arithmetic" else Term.GEOMETRIC
+        return super().features() | {average} | ({Term.FLOATING_STRIKE} if self.strike is None else set())
 
-    def features(self) -> set[str]:
-        average = ARITHMETIC if self.average == "arithmetic" else GEOMETRIC
-        return super().features() | {average} | ({FLOATING} if self.strike is None else set())
-
-    def faults(self) -> Iterator[Fault]:
-        yield from super().faults()
+    def violations(self) -> Iterator[Violation]:
+        yield from super().violations()
         if self.fixings is None:
             name, times, axes = "start", self.start, 0
-            yield Fault(name, times, times > self.expiry, "must not be after expiry")
+            yield Violation(name, times, times > self.expiry, "must not be after expiry")
         else:
             name, times, axes = "fixings", self.fixings, 1
-            none = ~self._counted().any(axis=-1)
-            yield Fault(name, times.min(axis=-1), none, "must include a time at or before expiry")
-            yield Fault(name, times, times == -np.inf, "must not be -inf (pad a schedule with inf)", axes=1)
-            yield Fault("start", self.start, self.start != 0, "must be 0 when fixings list the averaging times")
+            none = ~not_after(*align(times, self.expiry[..., None])).any(axis=-1)
+            yield Violation(name, times.min(axis=-1), none, "must include a time at or before expiry")
+            yield Violation(name, times, times == -np.inf, "must not be -inf (pad a schedule with inf)", axes=1)
+            yield Violation("start", self.start, self.start != 0, "must be 0 when fixings list the averaging times")
         if self.accrued_average is None:
-            yield Fault(name, times, times < 0, "must not be in the past unless accrued_average is given", axes=axes)
+            yield Violation(
+                name, times, times < 0, "must not be in the past unless accrued_average is given", axes=axes
+            )
         elif self.average == "geometric":
             vanished = (self.accrued_average == 0) & ((times < 0).any(axis=-1) if axes else times < 0)
-            yield Fault("accrued_average", self.accrued_average, vanished, "must be positive for a geometric average")
+            yield Violation(
+                "accrued_average", self.accrued_average, vanished, "must be positive for a geometric average"
+            )
 
     def elapse(self, time: Numeric) -> Self:
         """Past fixings keep their values, and a continuous average that has begun takes in the unchanged spot."""
@@ -72,7 +71,7 @@ class Asian(Option):
 class _AgedAsian(Asian):
     """A continuous average that also spans `at_spot` years at today's spot, which a contract does not know."""
 
-    at_spot: Numeric = number(FINITE, default=0.0)
+    at_spot: Numbers = number(FINITE, default=0.0)
 
-    def features(self) -> set[str]:
-        return super().features() - {type(self).__name__} | {"Asian"}
+    def features(self) -> set[Feature]:
+        return super().features() - {type(self)} | {Asian}

@@ -3,10 +3,13 @@
 from typing import Any, Self
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxlat.fields import EXPIRY, number, word
-from jaxlat.numerics.arrays import Numeric, namespace
-from jaxlat.record import Record, align
+from jaxlat.features import Feature, Term
+from jaxlat.fields import EXPIRY, Field, Numbers, number, word
+from jaxlat.numerics.arrays import Mask, Numeric, namespace
+from jaxlat.record import Record, WordArray, align
 
 KINDS = ("call", "put")
 
@@ -14,69 +17,81 @@ KINDS = ("call", "put")
 class Bermudan(Record):
     """Exercise at the listed `times`, and at expiry. Times in the past or after expiry are ignored."""
 
-    times: Numeric = number(axes=1, dated=True)
+    times: Numbers = number(axes=1, dated=True)
 
     def _complete(self) -> None:
         if self.times.shape[-1] == 0:
             self._set("times", np.full((*self.times.shape[:-1], 1), np.inf, self.times.dtype))
 
-    def features(self) -> set[str]:
-        return {"Bermudan exercise"}
+    def features(self) -> set[Feature]:
+        return super().features() | {Term.BERMUDAN}
+
+
+Exercise = Field[str | WordArray | Bermudan, ArrayLike | Bermudan]
 
 
 def exercise_style() -> Any:
-    """The `exercise` field."""
+    """Declares the `exercise` field: "european" by default, "american", an array of those, or a `Bermudan`."""
     return word("european", "american", per_option=True, also=(Bermudan,), default="european")
 
 
 class Contract(Record):
-    """Anything that can be priced."""
+    """Anything that can be priced. Without an `exercise` field it is European."""
 
-    expiry: Numeric = number(EXPIRY, dated=True)
+    expiry: Numbers = number(EXPIRY, dated=True)
 
     @property
-    def american(self) -> Numeric:
+    def american(self) -> Array | bool:
         """Whether exercise is allowed at any time: a Python bool, or an array for a mixed book."""
         return getattr(self, "exercise", None) == "american"
 
     @property
-    def european(self) -> Numeric:
+    def european(self) -> Array | bool:
         """Whether exercise is allowed only at expiry: a Python bool, or an array for a mixed book."""
         return getattr(self, "exercise", "european") == "european"
 
     @property
-    def exercisable_today(self) -> Numeric:
+    def exercise_dates(self) -> Array | None:
+        """The dates of a Bermudan option."""
         exercise = getattr(self, "exercise", None)
-        return (exercise.times == 0).any(axis=-1) if isinstance(exercise, Bermudan) else self.american
+        return exercise.times if isinstance(exercise, Bermudan) else None
+
+    @property
+    def exercisable_today(self) -> Mask:
+        return self.american if self.exercise_dates is None else (self.exercise_dates == 0).any(axis=-1)
 
     def elapse(self, time: Numeric) -> Self:
         """An expiry of 0 moves too, unlike any other date, which makes theta there the limit from above."""
         expiry, time = align(self.expiry, time)
         return super().elapse(time).with_fields(expiry=expiry - time)
 
-    def features(self) -> set[str]:
+    def features(self) -> set[Feature]:
         # A mixed book is not a feature: its American elements are checked one by one.
-        american = {"American exercise"} if self.american is True else set()
-        return super().features() | {type(self).__name__} | american
+        return super().features() | {type(self)} | ({Term.AMERICAN} if self.american is True else set())
 
 
 class Option(Contract):
     """A call or a put."""
 
-    kind: Any = word(*KINDS, per_option=True)
+    kind: Field[str | WordArray, ArrayLike] = word(*KINDS, per_option=True)
 
     @property
-    def is_call(self) -> Numeric:
+    def is_call(self) -> Array | bool:
         return self.kind == "call"
 
     @property
-    def sign(self) -> Numeric:
+    def sign(self) -> Array | float:
         """1 for a call and -1 for a put."""
         if isinstance(self.kind, str):
             return 1.0 if self.is_call else -1.0
         return 1 - 2 * self.kind.codes
 
-    def intrinsic(self, underlying: Numeric, strike: Numeric) -> Numeric:
+    def intrinsic(self, underlying: Array, strike: Numeric) -> Array:
         """The call or put payoff."""
         gain = self.sign * (underlying - strike)
         return namespace(gain).where(gain > 0, gain, 0)
+
+    def in_the_money(self, strike: Array) -> tuple[Array, Array]:
+        """The range of spots above the strike for a call, and below it for a put."""
+        where = namespace(self, strike).where
+        return where(self.is_call, strike, -np.inf), where(self.is_call, np.inf, strike)

@@ -1,8 +1,7 @@
 """The capped option of Broadie and Detemple (1996), section 1."""
 
 from jaxlat.contracts.base import Option
-from jaxlat.fields import AMOUNT, NOT_NEGATIVE, number
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.fields import AMOUNT, NOT_NEGATIVE, Numbers, number
 
 
 class Capped(Option):
@@ -12,5 +11,5 @@ class Capped(Option):
     max(strike - max(spot, cap), 0).
     """
 
-    strike: Numeric = number(AMOUNT)
-    cap: Numeric = number(NOT_NEGATIVE)
+    strike: Numbers = number(AMOUNT)
+    cap: Numbers = number(NOT_NEGATIVE)

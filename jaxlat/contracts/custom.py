@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxlat.contracts.base import Contract, exercise_style
+from jaxlat.contracts.base import Exercise, exercise_style
+from jaxlat.contracts.spot import SpotContract
 from jaxlat.fields import number, to_numbers
 
 
-class Custom(Contract):
+class Custom(SpotContract):
     """Pays `payoff(spot, params)`, any JAX function of one spot and one option's parameters.
 
     `params` is an array, or a dict or tuple of arrays. Like every numeric field, they broadcast with the
@@ -19,7 +20,7 @@ class Custom(Contract):
     """
 
     payoff: Callable[[jax.Array, Any], jax.Array]
-    exercise: Any = exercise_style()
+    exercise: Exercise = exercise_style()
     params: Any = number(default=None)
 
     def exercise_value(self, spot: jax.Array) -> jax.Array:
@@ -33,7 +34,7 @@ class Custom(Contract):
 
         return jax.vmap(pay)(spot.ravel()).reshape(spot.shape)
 
-    def _convert(self, field: dataclasses.Field, value: Any) -> Any:
+    def _convert(self, field: dataclasses.Field, value: object) -> object:
         if field.name != "params":
             return super()._convert(field, value)
         return jax.tree.map(lambda x: to_numbers("params", x), value, is_leaf=lambda x: isinstance(x, list))

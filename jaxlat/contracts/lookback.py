@@ -1,10 +1,9 @@
 """Options on the highest or lowest spot."""
 
-from typing import Any
+from jax import Array
 
-from jaxlat.contracts.base import Option, exercise_style
-from jaxlat.fields import AMOUNT, number
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.contracts.base import Exercise, Option, exercise_style
+from jaxlat.fields import AMOUNT, OptionalNumbers, number
 
 
 class Lookback(Option):
@@ -14,11 +13,11 @@ class Lookback(Option):
     is the maximum or minimum seen so far (default: the spot).
     """
 
-    strike: Numeric = number(AMOUNT, default=None)
-    exercise: Any = exercise_style()
-    extreme: Numeric = number(AMOUNT, default=None)
+    strike: OptionalNumbers = number(AMOUNT, default=None)
+    exercise: Exercise = exercise_style()
+    extreme: OptionalNumbers = number(AMOUNT, default=None)
 
     @property
-    def direction(self) -> Numeric:
+    def direction(self) -> Array | float:
         """1 if the option pays on the maximum, -1 if on the minimum."""
         return -self.sign if self.strike is None else self.sign

@@ -1,15 +1,14 @@
 """Options on two assets."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.contracts.base import Option, exercise_style
-from jaxlat.fields import FINITE, number, word
+from jaxlat.contracts.base import Exercise, Option, exercise_style
+from jaxlat.fields import FINITE, Numbers, OptionalNumbers, number, word
 from jaxlat.numerics.arrays import Numeric
-from jaxlat.status import Fault
+from jaxlat.status import Violation
 
 
 class Rainbow(Option):
@@ -19,10 +18,10 @@ class Rainbow(Option):
     to a half each for a basket and to 1 each otherwise. The strike may be negative.
     """
 
-    strike: Numeric = number(FINITE)
-    exercise: Any = exercise_style()
+    strike: Numbers = number(FINITE)
+    exercise: Exercise = exercise_style()
     on: str = word("min", "max", "spread", "basket")
-    weights: Numeric = number(FINITE, axes=1, default=None)
+    weights: OptionalNumbers = number(FINITE, axes=1, default=None)
 
     @property
     def linear(self) -> bool:
@@ -45,10 +44,10 @@ class Rainbow(Option):
         units = self.holdings
         return self.intrinsic(self.combine(units[0] * first, units[1] * second), self.strike)
 
-    def faults(self) -> Iterator[Fault]:
-        yield from super().faults()
+    def violations(self) -> Iterator[Violation]:
+        yield from super().violations()
         if self.weights is not None and not self.linear:
-            yield Fault("weights", self.weights, self.weights <= 0, f"must be positive with on={self.on!r}", axes=1)
+            yield Violation("weights", self.weights, self.weights <= 0, f"must be positive with on={self.on!r}", axes=1)
 
     def _complete(self) -> None:
         if self.weights is not None and self.weights.shape[-1] != 2:

@@ -1,17 +1,24 @@
 """The plain call and put."""
 
-from typing import Any
+from jax import Array
 
-from jaxlat.contracts.base import Option, exercise_style
-from jaxlat.fields import AMOUNT, number
+from jaxlat.contracts.base import Exercise, Option, exercise_style
+from jaxlat.contracts.spot import SpotContract
+from jaxlat.fields import AMOUNT, Numbers, number
 from jaxlat.numerics.arrays import Numeric
 
 
-class Vanilla(Option):
+class Vanilla(Option, SpotContract):
     """Pays max(spot - strike, 0) for a call and max(strike - spot, 0) for a put."""
 
-    strike: Numeric = number(AMOUNT)
-    exercise: Any = exercise_style()
+    strike: Numbers = number(AMOUNT)
+    exercise: Exercise = exercise_style()
 
-    def exercise_value(self, spot: Numeric) -> Numeric:
+    def exercise_value(self, spot: Array) -> Array:
         return self.intrinsic(spot, self.strike)
+
+    def paying_range(self) -> tuple[Numeric, Numeric]:
+        return self.in_the_money(self.strike)
+
+    def gain(self, spot: Array) -> Array:
+        return self.sign * (spot - self.strike)

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import OneAsset
-from jaxlat.numerics.arrays import Numeric
 from jaxlat.solvers.plan import describe
 from jaxlat.verbs.implied_vol import without_vol
 from jaxlat.verbs.quotes import quote_column, read_quotes
@@ -30,7 +30,12 @@ class Chain(NamedTuple):
 
 
 def read_chain(
-    contract: Vanilla, model: OneAsset, price: Numeric, bid: Numeric, ask: Numeric, weights: Numeric
+    contract: Vanilla,
+    model: OneAsset,
+    price: ArrayLike | None,
+    bid: ArrayLike | None,
+    ask: ArrayLike | None,
+    weights: ArrayLike | None,
 ) -> Chain:
     """Check the input. Real chains hold missing, crossed and expired quotes, so those are left out, not refused."""
     if type(contract) is not Vanilla or not isinstance(model, OneAsset):
@@ -44,9 +49,9 @@ def read_chain(
             f"the model must describe one underlying, but its batch shape is {market.shape}; "
             "give rates that vary with expiry as a Curve"
         )
-    for fault in jax.tree.map(np.asarray, market).faults():
-        if np.any(fault.bad):
-            raise ValueError(describe(fault))
+    for violation in jax.tree.map(np.asarray, market).violations():
+        if np.any(violation.bad):
+            raise ValueError(describe(violation))
     if not market.spot > 0:
         raise ValueError("the model's spot must be positive")
 

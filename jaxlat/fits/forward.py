@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import MAX_VOL
@@ -41,12 +42,12 @@ class Forwards(NamedTuple):
 def forwards(
     contract: Vanilla,
     model: OneAsset,
-    price: Numeric = None,
+    price: ArrayLike | None = None,
     solver: Solver | None = None,
     *,
-    bid: Numeric = None,
-    ask: Numeric = None,
-    weights: Numeric = None,
+    bid: ArrayLike | None = None,
+    ask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     fit: str = "borrow",
     fit_spot: bool = False,
     pairs: int = 4,

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
 from jaxlat.fits.chain import Chain, read_chain
@@ -22,15 +23,15 @@ _VOL_RANGE = (0.01, 5.0)
 def local_vol(
     contract: Vanilla,
     model: OneAsset,
-    price: Numeric = None,
+    price: ArrayLike | None = None,
     solver: Solver | None = None,
     *,
-    bid: Numeric = None,
-    ask: Numeric = None,
-    weights: Numeric = None,
+    bid: ArrayLike | None = None,
+    ask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     smoothness: float = 1.0,
-    times: Numeric = None,
-    levels: Numeric = None,
+    times: ArrayLike | None = None,
+    levels: ArrayLike | None = None,
     callback: Callable[[Progress], Any] | None = None,
     max_iterations: int = 50,
 ) -> Calibration:

@@ -36,7 +36,7 @@ class Outcomes:
 
     def reject_faults(self, rows: np.ndarray, plan: Plan) -> None:
         """Mark those of `rows`, the options of `plan`, that break one of its rules."""
-        for fault in plan.faults:
+        for fault in plan.violations:
             bad = np.asarray(fault.bad).any(axis=tuple(range(-fault.axes, 0)))
             bad = np.broadcast_to(bad, rows.shape)
             reason: Any = f"{fault.field} {fault.requirement}"

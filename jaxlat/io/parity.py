@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxlat.io.market import Market
-from jaxlat.models import Curve
+from jaxlat.models.curve import integral
 
 _STRIKES = 5
 _SLACK, _SLACK_A_YEAR = 0.001, 0.05
@@ -33,16 +33,16 @@ def implied_spot(quotes: pd.DataFrame, market: Market) -> ImpliedSpot | None:
     pairs = calls.merge(puts, on=["expiry", "strike"], suffixes=("", "_put"))
     if pairs.empty:
         return None
-    expiry = pairs["expiry"].min()
+    expiry = pairs["expiry"].to_numpy().min()
     pairs = pairs[pairs["expiry"] == expiry]
     pairs = pairs.iloc[np.argsort((pairs["mid"] - pairs["mid_put"]).abs().to_numpy())[:_STRIKES]]
 
     model = market.model(pairs["row"].to_numpy(), spot=0.0, vol=0.0)
-    discount = np.exp(-_integral(model.rate, expiry))
-    kept, cash = np.exp(-model.dividend_yield * expiry), 0.0
+    discount = np.exp(-integral(model.rate, expiry))
+    kept, cash = np.exp(-integral(model.dividend_yield, expiry)), 0.0
     if (dividends := model.dividends) is not None:
         due = (dividends.times > 0) & (dividends.times <= expiry)
-        cash = 0.0 if dividends.cash is None else dividends.cash[due].sum()
+        cash = 0.0 if dividends.cash is None else float(dividends.cash[due].sum())
         kept = kept * (1.0 if dividends.proportional is None else np.prod(1 - dividends.proportional[due]))
     strike = pairs["strike"]
     spot = np.median((pairs["mid"] - pairs["mid_put"] + strike * discount + cash) / kept)
@@ -50,9 +50,3 @@ def implied_spot(quotes: pd.DataFrame, market: Market) -> ImpliedSpot | None:
     high = np.median((pairs["ask"] - pairs["bid_put"] + strike * np.maximum(discount, 1) + cash) / kept)
     slack = spot * (_SLACK + _SLACK_A_YEAR * expiry)
     return ImpliedSpot(float(spot), float(low - slack), float(high + slack))
-
-
-def _integral(rate: np.ndarray | Curve, time: float) -> np.ndarray:
-    if not isinstance(rate, Curve):
-        return rate * time
-    return np.diff(np.clip([0, *rate.times[:-1], time], 0, time)) @ np.asarray(rate.values)

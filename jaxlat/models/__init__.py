@@ -1,10 +1,10 @@
 """What moves the asset: dynamics, curves and dividends."""
 
-from jaxlat.models.base import Model, OneAsset
-from jaxlat.models.black_scholes import BlackScholes
+from jaxlat.models.base import Diffusion, Model, OneAsset
+from jaxlat.models.black_scholes import BlackScholes, Flat
 from jaxlat.models.curve import Curve
 from jaxlat.models.dividends import Dividends
 from jaxlat.models.local_vol import LocalVol
 from jaxlat.models.two_assets import TwoAssets
 
-__all__ = ["BlackScholes", "Curve", "Dividends", "LocalVol", "Model", "OneAsset", "TwoAssets"]
+__all__ = ["BlackScholes", "Curve", "Diffusion", "Dividends", "Flat", "LocalVol", "Model", "OneAsset", "TwoAssets"]

@@ -1,9 +1,12 @@
-"""What all models share."""
+"""What all models share, and what the lattice asks of a model of one asset."""
 
-from typing import Self
+from typing import ClassVar, Self
 
-from jaxlat.fields import AMOUNT, FINITE, number, part
-from jaxlat.models.curve import Curve
+from jax import Array
+
+from jaxlat.features import Feature
+from jaxlat.fields import AMOUNT, FINITE, Numbers, number, part
+from jaxlat.models.curve import Curve, TermStructure, integral
 from jaxlat.models.dividends import Dividends
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.record import Record
@@ -20,11 +23,44 @@ class Model(Record):
         value = getattr(self, name)
         return self.with_fields(**{name: value.shift(amount) if isinstance(value, Curve) else value + amount})
 
+    def features(self) -> set[Feature]:
+        return super().features() | {self.defining_class()}
+
 
 class OneAsset(Model):
     """An asset with a rate, a continuous yield and discrete dividends."""
 
-    spot: Numeric = number(AMOUNT)
-    rate: Numeric = number(FINITE, also=(Curve,), default=0.0)
-    dividend_yield: Numeric = number(FINITE, also=(Curve,), default=0.0)
+    spot: Numbers = number(AMOUNT)
+    rate: TermStructure = number(FINITE, also=(Curve,), default=0.0)
+    dividend_yield: TermStructure = number(FINITE, also=(Curve,), default=0.0)
     dividends: Dividends | None = part(Dividends, default=None)
+
+    def knots(self) -> list[Array]:
+        """For one option, the schedules of times at which a parameter jumps."""
+        return [term.times[:-1] for term in vars(self).values() if isinstance(term, Curve)]
+
+    def total_variance(self, expiry: Array) -> Array:
+        """About the variance of the log spot at expiry, and 0 only if it has none. It sees the whole batch.
+
+        The default suits a model with a field `vol`, which is also the one that vega shifts.
+        """
+        return integral(vars(self)["vol"], expiry, power=2)
+
+
+class Diffusion(OneAsset):
+    """dS / S = (rate - dividend_yield) dt + vol(t, S) dW. Derive from it directly, and the lattice prices under yours.
+
+    Define `local_vol`, and declare a field `vol` that gives its usual size.
+    """
+
+    is_interface: ClassVar[bool] = True
+    is_lognormal: ClassVar[bool] = False
+    """Whether the vol ignores the spot and changes only at `knots`, which lets the lattice do less."""
+
+    def local_vol(self, time: Array, log_spots: Array) -> Array:
+        """One option's vol at one time, for each of a vector of log spots."""
+        raise NotImplementedError(f"{type(self).__name__} must define local_vol(time, log_spots)")
+
+    @classmethod
+    def adds_meaning(cls) -> bool:
+        return super().adds_meaning() or "local_vol" in vars(cls)

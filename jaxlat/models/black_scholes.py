@@ -1,24 +1,44 @@
 """The lognormal model."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat.features import Feature
 from jaxlat.fields import VOL, number
-from jaxlat.models.base import OneAsset
-from jaxlat.models.curve import Curve
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.status import Fault
+from jaxlat.models.base import Diffusion
+from jaxlat.models.curve import Curve, TermStructure, value_at
+from jaxlat.status import Violation
 
 
-class BlackScholes(OneAsset):
+class BlackScholes(Diffusion):
     """dS / S = (rate - dividend_yield) dt + vol dW, with optional discrete `dividends`.
 
     Each of `vol`, `rate` and `dividend_yield` is an array or a `Curve`.
     """
 
-    vol: Numeric = number(VOL, also=(Curve,))
+    vol: TermStructure = number(VOL, also=(Curve,))
 
-    def faults(self) -> Iterator[Fault]:
-        yield from super().faults()
+    is_lognormal: ClassVar[bool] = True
+
+    def local_vol(self, time: Array, log_spots: Array) -> Array:
+        return jnp.broadcast_to(value_at(self.vol, time[None]), log_spots.shape)
+
+    def features(self) -> set[Feature]:
+        return super().features() - {BlackScholes}
+
+    def violations(self) -> Iterator[Violation]:
+        yield from super().violations()
         if isinstance(self.vol, Curve):
             vols = self.vol.values
-            yield from (Fault("vol.values", vols, rule.broken(vols), rule.requirement, axes=1) for rule in VOL)
+            yield from (Violation("vol.values", vols, rule.broken(vols), rule.requirement, axes=1) for rule in VOL)
+
+
+class Flat(BlackScholes):
+    """For type checkers: a `BlackScholes` without curves, which is all that a solver sees unless it handles them."""
+
+    vol: Array
+    rate: Array
+    dividend_yield: Array

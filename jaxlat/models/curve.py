@@ -6,27 +6,29 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxlat.fields import FINITE, NOT_NEGATIVE, number
+from jaxlat.features import Feature, Term
+from jaxlat.fields import FINITE, NOT_NEGATIVE, Field, Numbers, number
 from jaxlat.numerics.arrays import Numeric, is_traced, namespace
 from jaxlat.record import Record, align
-from jaxlat.status import Fault
+from jaxlat.status import Violation
 
 
 class Curve(Record):
     """A piecewise constant forward rate, yield or vol: `values[i]` holds up to `times[i]`, the last for ever."""
 
-    times: Numeric = number(NOT_NEGATIVE, axes=1, dated=True)
-    values: Numeric = number(FINITE, axes=1)
+    times: Numbers = number(NOT_NEGATIVE, axes=1, dated=True)
+    values: Numbers = number(FINITE, axes=1)
 
     @classmethod
-    def from_zero_rates(cls, times: Numeric, rates: Numeric) -> Self:
+    def from_zero_rates(cls, times: ArrayLike, rates: ArrayLike) -> Self:
         """The forward curve whose average from now to `times[i]` is `rates[i]`."""
         quoted = cls(times=times, values=rates)
         return quoted.replace(values=_forward(quoted.times, quoted.values))
 
     @classmethod
-    def from_implied_vols(cls, times: Numeric, vols: Numeric) -> Self:
+    def from_implied_vols(cls, times: ArrayLike, vols: ArrayLike) -> Self:
         """The forward vols under which a European option that expires at `times[i]` has vol `vols[i]`."""
         quoted = cls(times=times, values=vols)
         variance = _forward(quoted.times, quoted.values * abs(quoted.values))
@@ -54,12 +56,12 @@ class Curve(Record):
         times = super().elapse(time).times
         return self.with_fields(times=namespace(times).where(times < 0, 0, times))
 
-    def features(self) -> set[str]:
-        return {"curves"}
+    def features(self) -> set[Feature]:
+        return super().features() | {Term.CURVES}
 
-    def faults(self) -> Iterator[Fault]:
-        yield from super().faults()
-        yield Fault("times", self.times, falls(self.times), "must be in rising order", axes=1)
+    def violations(self) -> Iterator[Violation]:
+        yield from super().violations()
+        yield Violation("times", self.times, falls(self.times), "must be in rising order", axes=1)
 
     def _complete(self) -> None:
         times, values = self.times.shape[-1], self.values.shape[-1]
@@ -67,7 +69,10 @@ class Curve(Record):
             raise ValueError(f"a Curve needs one or more times and a value for each, got {times} and {values}")
 
 
-def integral(term: Numeric, time: Numeric, power: int = 1) -> Numeric:
+TermStructure = Field[Array | Curve, ArrayLike | Curve]
+
+
+def integral(term: Array | Curve, time: Array, power: int = 1) -> Array:
     """The integral of `term**power` from now to each `time`, for a flat value or a curve."""
     if not isinstance(term, Curve):
         return term**power * time
@@ -81,22 +86,27 @@ def integral(term: Numeric, time: Numeric, power: int = 1) -> Numeric:
     return xp.sum(values**power * spans, axis=-1)
 
 
+def extremes(term: Array | Curve) -> tuple[Array, Array]:
+    """The least and the greatest value that a flat value or a curve takes, for each option."""
+    return (term.values.min(axis=-1), term.values.max(axis=-1)) if isinstance(term, Curve) else (term, term)
+
+
 def stretch_at(knots: Array, times: Array) -> Array:
     """For each of `times`, the position of the value that holds then on one option's curve or surface."""
     return jnp.sum(knots[None, :-1] < times[:, None], axis=-1)
 
 
-def value_at(term: Numeric, times: Array) -> Array:
+def value_at(term: Array | Curve, times: Array) -> Array:
     """One option's flat value or curve at each of `times`."""
     return term.values[stretch_at(term.times, times)] if isinstance(term, Curve) else term + jnp.zeros_like(times)
 
 
-def falls(values: Numeric) -> Numeric:
+def falls(values: Array) -> Array:
     """Where an entry of a schedule is below the one before it."""
     return values < namespace(values).concatenate([values[..., :1], values[..., :-1]], axis=-1)
 
 
-def _forward(times: Numeric, averages: Numeric) -> Numeric:
+def _forward(times: Array, averages: Array) -> Array:
     """The value on each stretch, given the averages from 0 to each time. Padding repeats the last one."""
     xp = namespace(times, averages)
     times, averages = xp.broadcast_arrays(*align(times, averages))

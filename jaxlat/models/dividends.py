@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.fields import AMOUNT, Rule, number, word
+from jaxlat.features import Feature, Term
+from jaxlat.fields import AMOUNT, Numbers, OptionalNumbers, Rule, number, word
 from jaxlat.models.curve import Curve, integral
-from jaxlat.numerics.arrays import Numeric, may_hold, namespace
+from jaxlat.numerics.arrays import may_hold, namespace
 from jaxlat.record import Record, align, due_by
 
 _FRACTION = (*AMOUNT, Rule(lambda x: x >= 1, "must be a fraction below 1 (write 2% as 0.02)"))
@@ -21,9 +22,9 @@ class Dividends(Record):
     expires.
     """
 
-    times: Numeric = number(axes=1, dated=True)
-    cash: Numeric = number(AMOUNT, axes=1, default=None)
-    proportional: Numeric = number(_FRACTION, axes=1, default=None)
+    times: Numbers = number(axes=1, dated=True)
+    cash: OptionalNumbers = number(AMOUNT, axes=1, default=None)
+    proportional: OptionalNumbers = number(_FRACTION, axes=1, default=None)
     model: str = word("spot", "escrowed", default="spot")
 
     def retained(self, time: Array) -> Array:
@@ -33,7 +34,7 @@ class Dividends(Record):
         time, dates, shares = align(time[..., None], self.times, self.proportional)
         return jnp.exp(jnp.sum(jnp.where(due_by(dates, time), jnp.log1p(-shares), 0), axis=-1))
 
-    def escrow(self, rate: Numeric, dividend_yield: Numeric, expiry: Numeric) -> Numeric:
+    def escrow(self, rate: Array | Curve, dividend_yield: Array | Curve, expiry: Array) -> Array:
         """The part of today's spot that, growing like the forward, just pays the cash dividends due by expiry."""
         if self.model != "escrowed" or self.cash is None:
             return 0 * expiry
@@ -47,11 +48,11 @@ class Dividends(Record):
             growth = growth + xp.sum(xp.where((other > 0) & (other <= date), xp.log1p(-shares), 0), axis=-1)
         return xp.sum(xp.where(due, cash * xp.exp(-growth), 0), axis=-1)
 
-    def features(self) -> set[str]:
-        features = set() if self.proportional is None else {"proportional dividends"}
-        if self.cash is not None and may_hold(self.cash > 0):
-            features.add("cash dividends" if self.model == "spot" else "escrowed dividends")
-        return features or {"proportional dividends"}
+    def features(self) -> set[Feature]:
+        if self.cash is None or not may_hold(self.cash > 0):
+            return super().features() | {Term.PROPORTIONAL_DIVIDENDS}
+        cash = Term.CASH_DIVIDENDS if self.model == "spot" else Term.ESCROWED_DIVIDENDS
+        return super().features() | {cash} | (set() if self.proportional is None else {Term.PROPORTIONAL_DIVIDENDS})
 
     def _complete(self) -> None:
         amounts = {name: x for name in ("cash", "proportional") if (x := getattr(self, name)) is not None}
@@ -69,7 +70,7 @@ class Dividends(Record):
             self._set("times", np.full((*self.times.shape[:-1], 1), np.inf, self.times.dtype))
 
 
-def _for_each_date(term: Numeric) -> Numeric:
+def _for_each_date(term: Array | Curve) -> Array | Curve:
     """A flat value or a curve with a new last batch axis."""
     if isinstance(term, Curve):
         return term.with_fields(times=term.times[..., None, :], values=term.values[..., None, :])

@@ -7,24 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.fields import NOT_NEGATIVE, POSITIVE, VOL, number
-from jaxlat.models.base import OneAsset
-from jaxlat.models.curve import falls
+from jaxlat.fields import NOT_NEGATIVE, POSITIVE, VOL, Numbers, number
+from jaxlat.models.base import Diffusion
+from jaxlat.models.curve import falls, stretch_at
 from jaxlat.numerics.arrays import Numeric, larger, namespace
 from jaxlat.record import align
-from jaxlat.status import Fault
+from jaxlat.status import Violation
 
 
-class LocalVol(OneAsset):
+class LocalVol(Diffusion):
     """dS / S = (rate - dividend_yield) dt + vol(t, S) dW, with `vols` on a `times` by `levels` grid.
 
     In time the surface is like a `Curve`: row `vols[i]` holds up to `times[i]`, and the last row for ever. Along
     a row the vol is linear in the log of the spot between `levels`, and flat beyond them.
     """
 
-    times: Numeric = number(NOT_NEGATIVE, axes=1, dated=True)
-    levels: Numeric = number(POSITIVE, axes=1)
-    vols: Numeric = number(VOL, axes=2)
+    times: Numbers = number(NOT_NEGATIVE, axes=1, dated=True)
+    levels: Numbers = number(POSITIVE, axes=1)
+    vols: Numbers = number(VOL, axes=2)
 
     def along(self, row: Array, log_spots: Array) -> Array:
         """One option's vols at a vector of log spots, given a `row` of its vols at `levels`."""
@@ -40,14 +40,20 @@ class LocalVol(OneAsset):
         vols, amount = align(self.vols, namespace(amount).asarray(amount)[..., None, None])
         return self.with_fields(vols=vols + amount)
 
-    def features(self) -> set[str]:
-        return super().features() | {"LocalVol"}
+    def local_vol(self, time: Array, log_spots: Array) -> Array:
+        return self.along(self.vols[stretch_at(self.times, time[None])[0]], log_spots)
 
-    def faults(self) -> Iterator[Fault]:
-        yield from super().faults()
-        yield Fault("times", self.times, falls(self.times), "must be in rising order", axes=1)
+    def knots(self) -> list[Array]:
+        return [*super().knots(), self.times[:-1]]
+
+    def total_variance(self, expiry: Array) -> Array:
+        return self.vols.max(axis=(-2, -1)) ** 2 * expiry
+
+    def violations(self) -> Iterator[Violation]:
+        yield from super().violations()
+        yield Violation("times", self.times, falls(self.times), "must be in rising order", axes=1)
         later, earlier = self.levels[..., 1:], self.levels[..., :-1]
-        yield Fault("levels", later, later <= earlier, "must each be above the one before", axes=1)
+        yield Violation("levels", later, later <= earlier, "must each be above the one before", axes=1)
 
     def _complete(self) -> None:
         grid = (self.times.shape[-1], self.levels.shape[-1])

@@ -1,17 +1,18 @@
 """Two correlated lognormal assets."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
+from jax import Array
 
-from jaxlat.fields import Rule, number, part
+from jaxlat.fields import Numbers, Rule, number, part
 from jaxlat.models.base import Model
-from jaxlat.models.black_scholes import BlackScholes
+from jaxlat.models.black_scholes import BlackScholes, Flat
 from jaxlat.models.curve import Curve
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.arrays import Numeric, namespace
 from jaxlat.record import align
-from jaxlat.status import Fault
+from jaxlat.status import Violation
 
 
 class TwoAssets(Model):
@@ -19,14 +20,23 @@ class TwoAssets(Model):
 
     first: BlackScholes = part(BlackScholes)
     second: BlackScholes = part(BlackScholes)
-    correlation: Numeric = number((Rule(lambda x: abs(x) > 1, "must be between -1 and 1"),))
+    correlation: Numbers = number((Rule(lambda x: abs(x) > 1, "must be between -1 and 1"),))
 
     @property
     def assets(self) -> tuple[BlackScholes, BlackScholes]:
         return self.first, self.second
 
     @property
-    def rate(self) -> Numeric:
+    def flat_assets(self) -> tuple[Flat, Flat]:
+        """The assets, for a solver that takes no curves."""
+        return cast(tuple[Flat, Flat], self.assets)
+
+    @property
+    def flat_rate(self) -> Array:
+        return self.flat_assets[0].rate
+
+    @property
+    def rate(self) -> Array | Curve:
         """The rate that both assets share. It is read from the first, which therefore gets its whole gradient."""
         return self.first.rate
 
@@ -37,25 +47,24 @@ class TwoAssets(Model):
         """
         if name == "correlation":
             return super().shift(name, amount)
-        both = name == "rate" or np.ndim(amount) == 0
-        if not both and amount.shape[-1] != 2:
-            raise ValueError(f"a shift in {name} needs a last axis of 2, one for each asset, got shape {amount.shape}")
-        first, second = (asset.shift(name, amount if both else amount[..., i]) for i, asset in enumerate(self.assets))
+        amounts = [amount, amount]
+        if name != "rate" and np.ndim(amount):
+            if (shape := np.shape(amount))[-1] != 2:
+                raise ValueError(f"a shift in {name} needs a last axis of 2, one for each asset, got shape {shape}")
+            amounts = list(namespace(amount).moveaxis(amount, -1, 0))
+        first, second = (asset.shift(name, each) for asset, each in zip(self.assets, amounts, strict=True))
         return self.with_fields(first=first, second=second)
 
-    def features(self) -> set[str]:
-        return super().features() | {"TwoAssets"}
-
-    def faults(self) -> Iterator[Fault]:
-        yield from super().faults()
+    def violations(self) -> Iterator[Violation]:
+        yield from super().violations()
         requirement = "must equal the first asset's, as the two share one rate"
         first, second = self.first.rate, self.second.rate
         if not isinstance(second, Curve):
-            yield Fault("second.rate", second, _differ(first, second), requirement)
+            yield Violation("second.rate", second, _differ(cast(Array, first), second), requirement)
             return
         for name in ("times", "values"):
             value = getattr(second, name)
-            yield Fault(f"second.rate.{name}", value, _differ(getattr(first, name), value), requirement, axes=1)
+            yield Violation(f"second.rate.{name}", value, _differ(getattr(first, name), value), requirement, axes=1)
 
     def _complete(self) -> None:
         first, second = (asset.rate.times.shape[-1] if isinstance(asset.rate, Curve) else 0 for asset in self.assets)
@@ -63,6 +72,6 @@ class TwoAssets(Model):
             raise ValueError("first.rate and second.rate must be the same number or the same Curve")
 
 
-def _differ(first: Numeric, second: Numeric) -> Numeric:
+def _differ(first: Array, second: Array) -> Array:
     first, second = align(first, second)
     return (first < second) | (first > second)

@@ -1,17 +1,17 @@
 """Helpers for code that runs on NumPy arrays when it can and on JAX tracers when it must."""
 
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Numeric = Any
-"""A Python number, a NumPy array or a JAX array."""
+# In this package's annotations `Array` also stands for the NumPy array that takes its place in a concrete batch.
+Numeric = jax.Array | float
+Mask = jax.Array | bool
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf stands for a value under `jit`, `grad` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -26,21 +26,38 @@ def _probe() -> bool:
     return True
 
 
-def namespace(*trees: Any) -> ModuleType:
+def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array or tracer, else NumPy, which compiles nothing for a new shape."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def may_hold(condition: Numeric) -> bool:
+def may_hold(condition: Mask | np.ndarray) -> bool:
     """False only if the condition is known to be false everywhere."""
     return isinstance(condition, jax.Array) or bool(np.any(condition))
 
 
-def larger(a: Numeric, b: Numeric) -> jax.Array:
+def larger(a: Numeric, b: Numeric | np.floating) -> jax.Array:
     """The maximum as one machine instruction. Unlike `jnp.maximum`, a tie or a NaN gives `b`."""
     return jnp.where(a > b, a, b)
 
 
-def dot(a: Numeric, b: Numeric) -> jax.Array:
+def dot(a: jax.Array | np.ndarray, b: jax.Array | np.ndarray) -> jax.Array:
     """A matrix product at full precision: accelerators otherwise round float32 to TF32 or bfloat16."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def running_sum(values: jax.Array) -> jax.Array:
+    """`cumsum`. For a short vector it is a product, which compiles to one kernel in place of four."""
+    if values.size > 160:
+        return jnp.cumsum(values)
+    return dot(values, np.triu(np.ones((values.size,) * 2, values.dtype)))
+
+
+def sum_after(values: jax.Array) -> jax.Array:
+    """For each entry, the sum of those that follow it."""
+    return jnp.append(running_sum(values[::-1])[-2::-1], jnp.zeros_like(values[0]))
+
+
+def at_least(value: jax.Array, floor: Numeric) -> jax.Array:
+    """The value, lifted over a shortfall that only rounding or truncation made, with its own derivatives."""
+    return value + jax.lax.stop_gradient(larger(floor - value, 0))

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+from jax import Array
+
 from jaxlat.numerics.arrays import Numeric
 
 
-def richardson(values: Sequence[Numeric], counts: Sequence[float], orders: Sequence[Numeric]) -> Numeric:
+def richardson(values: Sequence[Array], counts: Sequence[float], orders: Sequence[Numeric]) -> Array:
     """The limit of f(n) = f + a / n**orders[0] + b / n**orders[1] + ..., given `values` = f(`counts`).
 
     Each pass of Klassen (2001) eq. 13 removes one term, so k values use the first k - 1 orders. The later
@@ -21,5 +23,5 @@ def richardson(values: Sequence[Numeric], counts: Sequence[float], orders: Seque
     return values[0]
 
 
-def _eliminate(row: Sequence[Numeric], term: Sequence[Numeric]) -> list[Numeric]:
+def _eliminate(row: Sequence[Array], term: Sequence[Array]) -> list[Array]:
     return [row[i] + (row[i] - row[i - 1]) * (term[i] / (term[i - 1] - term[i])) for i in range(1, len(row))]

@@ -1,23 +1,23 @@
 """How a price is computed. Pass one of these to a verb; the default is `Auto()`."""
 
-from jaxlat.solvers.american.accelerated import AcceleratedBinomial
 from jaxlat.solvers.american.compound import BunchJohnson, GeskeJohnson
-from jaxlat.solvers.american.diagonal import DiagonalBinomial
 from jaxlat.solvers.american.integral import KimIntegral
+from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.american.lines import MethodOfLines
 from jaxlat.solvers.american.quadratic import BaroneAdesiWhaley
 from jaxlat.solvers.american.regressions import LBA, LUBA
-from jaxlat.solvers.analytic import Analytic
 from jaxlat.solvers.auto import Auto
-from jaxlat.solvers.barrier.rogers_stapleton import RogersStapleton
-from jaxlat.solvers.base import Solver
-from jaxlat.solvers.boundary.solver import BoundaryIteration
-from jaxlat.solvers.general import Lattice
-from jaxlat.solvers.lattice.trees import BBS, BBSR, Binomial, Trinomial
+from jaxlat.solvers.base import PUBLIC_SOLVERS, Solver
+from jaxlat.solvers.closed_form import Analytic
+from jaxlat.solvers.lattice.solver import Lattice
 from jaxlat.solvers.path.approximations import Curran, TurnbullWakeman
-from jaxlat.solvers.path.average_tree import AverageTree
-from jaxlat.solvers.rainbow.multinomial import TwoAssetLattice
 from jaxlat.solvers.richardson import Richardson
+from jaxlat.solvers.trees.accelerated import AcceleratedBinomial
+from jaxlat.solvers.trees.average_tree import AverageTree
+from jaxlat.solvers.trees.diagonal import DiagonalBinomial
+from jaxlat.solvers.trees.rogers_stapleton import RogersStapleton
+from jaxlat.solvers.trees.textbook import BBS, BBSR, Binomial, Trinomial
+from jaxlat.solvers.two_factor.multinomial import TwoAssetLattice
 
 __all__ = [
     "BBS",
@@ -45,3 +45,5 @@ __all__ = [
     "TurnbullWakeman",
     "TwoAssetLattice",
 ]
+
+PUBLIC_SOLVERS.extend(globals()[name] for name in __all__)

@@ -3,37 +3,43 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, dataclass_transform
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.status import Fault, Status
+from jaxlat.contracts import Contract
+from jaxlat.features import Feature, Handled, Term, name_of, unhandled
+from jaxlat.models import Model
+from jaxlat.numerics.arrays import Mask
+from jaxlat.status import Status, Violation
 
-AMERICAN = "American exercise"
+ACCURACIES = ("fast", "standard", "high")
+
+C = TypeVar("C", bound=Contract, contravariant=True)
+M = TypeVar("M", bound=Model, contravariant=True)
 
 
 class Route(NamedTuple):
     """Sends options to a solver. In a list of routes, each option takes the first whose `when` holds."""
 
-    when: Numeric
+    when: Mask
     solver: "Solver"
 
 
 @dataclass_transform(frozen_default=True)
-class Solver:
+class Solver(Generic[C, M]):
     """The base of all solvers. A subclass is a frozen dataclass of static settings, and a pytree without leaves.
 
-    `routes` and `faults` see the whole batch, as NumPy arrays or tracers, so they use only operators and
+    `routes` and `violations` see the whole batch, as NumPy arrays or tracers, so they use only operators and
     `namespace`. Every other method sees one valid option whose fields are JAX arrays of one dtype.
     """
 
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
-    handles: ClassVar[tuple[set[str], ...]] = ()
+    handles: ClassVar[tuple[Handled, ...]] = ()
     """The sets of features (see `Record.features`) that the solver prices in any combination."""
     failure: ClassVar[tuple[Status, str]] = (Status.NUMERICAL_FAILURE, "the computation overflowed")
     """What it means when `price` is not finite."""
@@ -45,6 +51,7 @@ class Solver:
     which gives theta from the other Greeks."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_static(dataclasses.dataclass(frozen=True, repr=False)(cls))
 
     def __repr__(self) -> str:
@@ -53,14 +60,14 @@ class Solver:
         changed = ", ".join(f"{name}={value!r}" for name, value, usual in settings if value != usual)
         return f"{type(self).__name__}({changed})"
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: C, model: M) -> Array:
         raise NotImplementedError
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
+    def error(self, contract: C, model: M, price: Array) -> Array:
         """An estimate of the absolute error in `price`. The default suits an exact formula: rounding."""
-        return rounding_error(contract, price)
+        return rounding_error(price, contract)
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: C, model: M) -> int:
         """How many numbers one option's inner loop works on. Fields here have only a shape and a dtype."""
         return 8
 
@@ -68,42 +75,52 @@ class Solver:
         """The scale of any saw-tooth in the price, in standard deviations of the spot at expiry."""
         return 0.0
 
-    def differentiable(self, contract: Any, model: Any) -> "Solver":
+    def differentiable(self, contract: C, model: M) -> "Solver":
         """A solver with the same price and true derivatives: itself, unless that price is kinked."""
         return self
 
-    def for_curvature(self, contract: Any) -> "Solver":
+    def for_curvature(self, contract: C) -> "Solver":
         """For a differentiable solver, one whose second derivatives in inputs other than the spot are true as well.
 
         They magnify what is left of a lattice's saw-tooth at the exercise boundary, and so need a finer lattice.
         """
         return self
 
-    def routes(self, contract: Any, model: Any) -> list[Route]:
+    def routes(self, contract: C, model: M) -> list[Route]:
         """Which solver prices each option. The last route takes whatever is left."""
         return [Route(True, self)]
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+    def violations(self, contract: C, model: M) -> Iterator[Violation]:
         """Valid values that the method does not cover. They apply to the options routed to this solver."""
         return iter(())
 
-    def check(self, contract: Any, model: Any) -> None:
+    def applies(self, contract: C, model: M) -> Mask:
+        """For `Auto`: the options that are within this method's range, where another would take the rest."""
+        return True
+
+    def check(self, contract: C, model: M) -> None:
         """Raise if the solver cannot handle this kind of contract and model."""
+        if self.covers(contract, model):
+            return
         features = contract.features() | model.features()
-        if not self.covers(features):
-            able = sorted(cls.__name__ for cls in _public_solvers() if _covers(cls.handles, features))
-            lacking = min((features - each for each in self.handles), key=len)
-            raise ValueError(
-                f"{type(self).__name__} cannot handle {_listed(lacking, 'and')} "
-                f"(asked for: {', '.join(sorted(features))}); "
-                + (f"use {_listed(able, 'or')}" if able else "no solver handles this combination")
-            )
+        able = [cls.__name__ for cls in PUBLIC_SOLVERS if _covers(cls.handles, features)]
+        lacking = min((unhandled(features, each) for each in self.handles), key=len, default=features)
+        raise ValueError(
+            f"{type(self).__name__} cannot handle {_listed(map(name_of, lacking), 'and')} "
+            f"(asked for: {', '.join(sorted(map(name_of, features)))}); "
+            + (f"use {_listed(able, 'or')}" if able else "no solver handles this combination")
+        )
 
-    def covers(self, features: set[str]) -> bool:
-        return _covers(self.handles, features)
+    def covers(self, contract: Contract, model: Model, *more: Term) -> bool:
+        """Whether the solver handles every feature of the contract and the model, and these too."""
+        return _covers(self.handles, {*contract.features(), *model.features(), *more})
 
 
-class WithDerivativesOf(Solver):
+PUBLIC_SOLVERS: list[type[Solver]] = []
+"""Those that an error message may suggest. The package fills it in."""
+
+
+class WithDerivativesOf(Solver[Contract, Model]):
     """The price of `exact` with the derivatives of `smooth`, which converges to the same function."""
 
     exact: Solver
@@ -117,24 +134,25 @@ class WithDerivativesOf(Solver):
     def scales_with_time(self) -> bool:  # type: ignore[override]
         return self.smooth.scales_with_time
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Contract, model: Model) -> Array:
         smooth = self.smooth.price(contract, model)
         return self.exact.price(*lax.stop_gradient((contract, model))) + (smooth - lax.stop_gradient(smooth))
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
+    def error(self, contract: Contract, model: Model, price: Array) -> Array:
         return self.exact.error(contract, model, price)
 
-    def for_curvature(self, contract: Any) -> Solver:
+    def for_curvature(self, contract: Contract) -> Solver:
         finer = self.smooth.for_curvature(contract)
         return WithDerivativesOf(self.exact, finer.smooth) if isinstance(finer, WithDerivativesOf) else self
 
 
-def rounding_error(contract: Any, price: Array) -> Array:
+def rounding_error(size: Array, contract: Contract | None = None) -> Array:
+    """What rounding may leave in a sum of terms of this size, and of the size of the contract's strike."""
     strike = getattr(contract, "strike", None)
-    return 16 * jnp.finfo(price.dtype).eps * (abs(price) + (0 if strike is None else abs(strike)))
+    return 16 * jnp.finfo(size.dtype).eps * (abs(size) + (0 if strike is None else abs(strike)))
 
 
-def error_against(reference: Solver, contract: Any, model: Any, price: Array) -> Array:
+def error_against(reference: Solver, contract: Contract, model: Model, price: Array) -> Array:
     """The error of `price`, measured with a more accurate solver."""
     better = reference.price(contract, model)
     return abs(price - better) + reference.error(contract, model, better)
@@ -150,12 +168,12 @@ def check_count(solver: Solver, name: str, low: int, high: int) -> None:
     object.__setattr__(solver, name, int(value))
 
 
-def check_word(solver: Solver, name: str, words: Any) -> None:
+def check_word(solver: Solver, name: str, words: Collection[object]) -> None:
     if (value := getattr(solver, name)) not in list(words):
         raise ValueError(f"{type(solver).__name__}: {name} must be one of {', '.join(map(repr, words))}; got {value!r}")
 
 
-def check_precision(accuracy: str | None, contract: Any) -> None:
+def check_precision(accuracy: str | None, contract: Contract) -> None:
     if accuracy == "high" and contract.expiry.dtype != jnp.float64:
         raise ValueError(
             'accuracy="high" is beyond float32: call jax.config.update("jax_enable_x64", True) and pass '
@@ -163,18 +181,10 @@ def check_precision(accuracy: str | None, contract: Any) -> None:
         )
 
 
-def _covers(handles: Any, features: set[str]) -> bool:
-    return isinstance(handles, tuple) and any(features <= each for each in handles)
+def _covers(handles: tuple[Handled, ...], features: set[Feature]) -> bool:
+    return any(not unhandled(features, each) for each in handles)
 
 
-def _public_solvers() -> list[type[Solver]]:
-    from jaxlat import solvers  # the package imports this module, so look only when an error needs the list
-
-    return [
-        cls for name in solvers.__all__ if isinstance(cls := getattr(solvers, name), type) and issubclass(cls, Solver)
-    ]
-
-
-def _listed(names: Any, conjunction: str) -> str:
+def _listed(names: Iterable[str], conjunction: str) -> str:
     *most, last = sorted(names)
     return f"{', '.join(most)} {conjunction} {last}" if most else last

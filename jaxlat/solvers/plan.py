@@ -2,35 +2,37 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlat.contracts import Contract, Option
 from jaxlat.contracts.base import KINDS
+from jaxlat.features import Term
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import Numeric, is_traced, may_hold, namespace
-from jaxlat.record import Entry, Words, broadcast_shape
-from jaxlat.solvers.base import AMERICAN, Route, Solver
-from jaxlat.status import Fault, Status
+from jaxlat.numerics.arrays import is_traced, may_hold, namespace
+from jaxlat.record import Entry, WordArray, broadcast_shape
+from jaxlat.solvers.base import Route, Solver
+from jaxlat.status import Status, Violation
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """A validated batch. Its arrays are NumPy's wherever the input is concrete."""
 
-    contract: Any
-    model: Any
-    extras: tuple[Numeric, ...]
+    contract: Contract
+    model: Model
+    extras: tuple[Array, ...]
     axes: tuple[int, ...]
     """For each leaf of (contract, model, extras), how many trailing axes belong to one option."""
     solvers: tuple[Solver, ...]
-    route: Numeric
+    route: Array
     """For each option, its position in `solvers`, or -1 if its status is not OK."""
-    status: Numeric
-    faults: tuple[Fault, ...]
+    status: Array
+    violations: tuple[Violation, ...]
     """The rules that some option breaks, or under tracing may break."""
 
     @property
@@ -61,24 +63,28 @@ def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) 
         solver.check(contract, model)
         priced, refusals = _within_reach(solver, contract, model)
         solvers, route = _assign(solver.routes(priced, model))
-        faults = [fault for fault in (*contract.faults(), *model.faults(), *refusals) if may_hold(fault.bad)]
-        faults += _solver_faults(solvers, route, priced, model)
-        status: Numeric = np.zeros(shape, np.int32)
-        for fault in reversed(faults):  # so that an option's first fault is the one reported
-            bad = fault.bad.any(axis=tuple(range(-fault.axes, 0))) if fault.axes else fault.bad
-            status = namespace(bad, status).where(bad, np.int32(fault.status), status)
+        violations = [
+            violation
+            for violation in (*contract.violations(), *model.violations(), *refusals)
+            if may_hold(violation.bad)
+        ]
+        violations += _solver_violations(solvers, route, priced, model)
+        status = cast(Array, np.zeros(shape, np.int32))
+        for violation in reversed(violations):  # so that an option's first violation is the one reported
+            bad = violation.bad.any(axis=tuple(range(-violation.axes, 0))) if violation.axes else violation.bad
+            status = namespace(bad, status).where(bad, np.int32(violation.status), status)
         route = namespace(status, route).where(status == 0, route, np.int32(-1))
     axes = tuple(entry.spec.axes for entry in entries)
-    return Plan(contract, model, values, axes, solvers, route, status, tuple(faults))
+    return Plan(contract, model, values, axes, solvers, route, status, tuple(violations))
 
 
-def describe(fault: Fault) -> str:
-    """A concrete fault in words: the field, the rule, the first bad index and value, and the count."""
-    bad, values = np.broadcast_arrays(fault.bad, np.asarray(fault.value))
+def describe(violation: Violation) -> str:
+    """A concrete violation in words: the field, the rule, the first bad index and value, and the count."""
+    bad, values = np.broadcast_arrays(violation.bad, np.asarray(violation.value))
     index = np.unravel_index(np.argmax(bad), bad.shape)
     value = values[index].item()
     shown = f"{value:.7g}" if isinstance(value, float) else repr(value)
-    return f"{fault.field} {fault.requirement}: got {shown}{locate(bad)}"
+    return f"{violation.field} {violation.requirement}: got {shown}{locate(bad)}"
 
 
 def locate(bad: np.ndarray) -> str:
@@ -89,8 +95,8 @@ def locate(bad: np.ndarray) -> str:
     return f" at index {index[0] if bad.ndim == 1 else index} ({np.count_nonzero(bad)} of {bad.size} affected)"
 
 
-def _as_words(kind: str) -> Words:
-    return Words._unflatten((("codes",), (("words", KINDS),)), [float(KINDS.index(kind))])
+def _as_words(kind: str) -> WordArray:
+    return WordArray._unflatten((("codes",), (("words", KINDS),)), [float(KINDS.index(kind))])
 
 
 def _precision(entries: list[Entry]) -> np.dtype:
@@ -104,23 +110,23 @@ def _precision(entries: list[Entry]) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if narrow and all(narrow) else np.float64)
 
 
-def _cast(value: Numeric, dtype: np.dtype) -> Numeric:
-    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+def _cast(value: Array, dtype: np.dtype) -> Array:
+    return (jnp if is_traced(value) else np).asarray(value, dtype)
 
 
-def _within_reach(solver: Solver, contract: Any, model: Any) -> tuple[Any, list[Fault]]:
-    """If a mixed book's American options are beyond the solver: the book as all European, and their fault."""
-    if isinstance(contract.american, bool) or solver.covers(contract.features() | model.features() | {AMERICAN}):
+def _within_reach(solver: Solver, contract: Contract, model: Model) -> tuple[Any, list[Violation]]:
+    """If a mixed book's American options are beyond the solver: the book as all European, and their violation."""
+    if isinstance(contract.american, bool) or solver.covers(contract, model, Term.AMERICAN):
         return contract, []
     requirement = f"must be 'european' for {solver} with this contract and model"
-    fault = Fault("exercise", contract.exercise, contract.american, requirement, Status.UNSUPPORTED)
-    return contract.with_fields(exercise="european"), [fault]
+    violation = Violation("exercise", vars(contract)["exercise"], contract.american, requirement, Status.UNSUPPORTED)
+    return contract.with_fields(exercise="european"), [violation]
 
 
-def _assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Numeric]:
+def _assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Array]:
     """The solvers that some option may need, and each option's position among them."""
     live: list[Route] = []
-    left: Numeric = np.True_
+    left = cast(Array, np.True_)
     for number, (when, solver) in enumerate(routes, start=1):
         when = left if number == len(routes) else left & when
         if may_hold(when):
@@ -129,16 +135,18 @@ def _assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Numeric]:
         if not may_hold(left):
             break
     solvers = tuple(dict.fromkeys(solver for _, solver in live)) or (routes[-1].solver,)
-    route: Numeric = np.int32(0)
+    route = cast(Array, np.int32(0))
     for when, solver in live[1:]:
         route = namespace(when, route).where(when, np.int32(solvers.index(solver)), route)
     return solvers, route
 
 
-def _solver_faults(solvers: tuple[Solver, ...], route: Numeric, contract: Any, model: Any) -> Iterator[Fault]:
+def _solver_violations(
+    solvers: tuple[Solver, ...], route: Array, contract: Contract, model: Model
+) -> Iterator[Violation]:
     for number, solver in enumerate(solvers):
-        for fault in solver.faults(contract, model):
+        for violation in solver.violations(contract, model):
             routed = namespace(route).asarray(route == number)
-            bad = fault.bad & routed.reshape(routed.shape + (1,) * fault.axes)
+            bad = violation.bad & routed.reshape(routed.shape + (1,) * violation.axes)
             if may_hold(bad):
-                yield fault._replace(bad=bad)
+                yield violation._replace(bad=bad)

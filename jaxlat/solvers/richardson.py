@@ -2,24 +2,27 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Self
 
 from jax import Array
 
+from jaxlat.contracts import Contract
+from jaxlat.features import Term
+from jaxlat.models import Model
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.extrapolation import richardson
-from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, check_count, rounding_error
-from jaxlat.status import Fault, Status
+from jaxlat.solvers.base import C, M, Route, Solver, WithDerivativesOf, check_count, rounding_error
+from jaxlat.status import Status, Violation
 
 MAX_PASSES = 6
 
 
-class SteppedSolver(Solver):
+class SteppedSolver(Solver[C, M]):
     """A solver whose error has a known expansion in powers of 1 / `steps`."""
 
     steps: int
 
-    def orders(self, contract: Any) -> Sequence[Numeric]:
+    def orders(self, contract: C) -> Sequence[Numeric]:
         """The powers of 1 / steps in the error, the leading one first."""
         return range(1, MAX_PASSES + 1)
 
@@ -34,14 +37,16 @@ class SteppedSolver(Solver):
         return [*self.coarser().ladder(passes - 1), self] if passes else [self]
 
 
-def extrapolate(solver: SteppedSolver, passes: int, contract: Any, model: Any, orders: Sequence[Numeric] = ()) -> Array:
+def extrapolate(
+    solver: SteppedSolver, passes: int, contract: Contract, model: Model, orders: Sequence[Numeric] = ()
+) -> Array:
     """Klassen (2001) section 3.4: remove the first `passes` terms of the error, halving the steps for each."""
     ladder = solver.ladder(passes)
     prices = [rung.price(contract, model) for rung in ladder]
     return richardson(prices, [rung.steps for rung in ladder], orders or solver.orders(contract))
 
 
-class Richardson(Solver):
+class Richardson(Solver[Contract, Model]):
     """`solver` extrapolated to infinitely many steps, from its own step count and `passes` halvings of it.
 
     `orders` are the powers of 1 / steps to remove; by default, those that the solver declares.
@@ -68,34 +73,34 @@ class Richardson(Solver):
     def forward_limit(self) -> float:  # type: ignore[override]
         return self.solver.forward_limit
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Contract, model: Model) -> Array:
         return extrapolate(self.solver, self.passes, contract, model, self.orders)
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
+    def error(self, contract: Contract, model: Model, price: Array) -> Array:
         one_pass_fewer = extrapolate(self.solver, self.passes - 1, contract, model, self.orders)
-        return abs(price - one_pass_fewer) + rounding_error(contract, price)
+        return abs(price - one_pass_fewer) + rounding_error(price, contract)
 
-    def footprint(self, contract: Any, model: Any) -> int:
-        return self.solver.footprint(contract, model)
+    def working_size(self, contract: Contract, model: Model) -> int:
+        return self.solver.working_size(contract, model)
 
     def resolution(self) -> float:
         return self.solver.ladder(self.passes)[0].resolution()
 
-    def differentiable(self, contract: Any, model: Any) -> Solver:
+    def differentiable(self, contract: Contract, model: Model) -> Solver:
         inner = self.solver.differentiable(contract, model)
         return WithDerivativesOf(self, inner.smooth) if isinstance(inner, WithDerivativesOf) else self
 
-    def routes(self, contract: Any, model: Any) -> list[Route]:
+    def routes(self, contract: Contract, model: Model) -> list[Route]:
         return [
             Route(when, dataclasses.replace(self, solver=each) if isinstance(each, SteppedSolver) else each)
             for when, each in self.solver.routes(contract, model)
         ]
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        return self.solver.faults(contract, model)
+    def violations(self, contract: Contract, model: Model) -> Iterator[Violation]:
+        return self.solver.violations(contract, model)
 
-    def covers(self, features: set[str]) -> bool:
-        return self.solver.covers(features)
+    def covers(self, contract: Contract, model: Model, *more: Term) -> bool:
+        return self.solver.covers(contract, model, *more)
 
-    def check(self, contract: Any, model: Any) -> None:
+    def check(self, contract: Contract, model: Model) -> None:
         self.solver.check(contract, model)

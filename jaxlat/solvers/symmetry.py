@@ -1,10 +1,12 @@
 """Put-call symmetry, which lets a method for one kind price both."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlat.contracts import Capped, Vanilla
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import Numeric, namespace
 
 
@@ -19,12 +21,12 @@ class Terms(NamedTuple):
     dividend_yield: Array
 
 
-def as_call(contract: Any, model: Any) -> Terms:
+def as_call(contract: Vanilla | Capped, model: Flat) -> Terms:
     """The call that is worth the same as this option, whatever its exercise style."""
     return _exchanged(contract, model, contract.kind == "put")
 
 
-def as_put(contract: Any, model: Any) -> Terms:
+def as_put(contract: Vanilla | Capped, model: Flat) -> Terms:
     """The put that is worth the same as this option, whatever its exercise style."""
     return _exchanged(contract, model, contract.is_call)
 
@@ -41,7 +43,7 @@ def last_relevant_time(put: Terms) -> Array:
     return jnp.where((drift > 0) & (clear < put.expiry), clear, put.expiry)
 
 
-def _exchanged(contract: Any, model: Any, exchange: Numeric) -> Terms:
+def _exchanged(contract: Vanilla | Capped, model: Flat, exchange: Numeric) -> Terms:
     """Broadie and Detemple (1996) eq. 16: call(S, K, r, q) = put(K, S, q, r)."""
     where = namespace(exchange, contract, model).where
     spot, strike = where(exchange, contract.strike, model.spot), where(exchange, model.spot, contract.strike)

@@ -1,11 +1,11 @@
 """Bounds on an American price."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from jaxlat.contracts import Vanilla
-from jaxlat.models import BlackScholes
+from jaxlat.models import BlackScholes, Flat
 from jaxlat.solvers import Solver
 from jaxlat.solvers.american.bounds import CapBounds
 from jaxlat.verbs import driver
@@ -29,7 +29,7 @@ def _bounds(contract: Vanilla, model: BlackScholes, solver: Solver) -> Bounds:
     return Bounds(*driver.run_or_raise(_bounds_of_one, driver.plan(contract, model, solver)))
 
 
-def _bounds_of_one(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:
+def _bounds_of_one(solver: Solver, contract: Vanilla, model: Flat) -> tuple[Array, Array]:
     if isinstance(solver, CapBounds):
         return solver.bounds(contract, model)
     price = solver.price(contract, model)

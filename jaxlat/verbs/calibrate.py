@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Contract
 from jaxlat.fields import to_numbers
@@ -50,12 +51,12 @@ def calibrate(
     build: Callable[[Any], Model],
     initial: Any,
     contract: Contract,
-    price: Numeric = None,
+    price: ArrayLike | None = None,
     solver: Solver | None = None,
     *,
-    bid: Numeric = None,
-    ask: Numeric = None,
-    weights: Numeric = None,
+    bid: ArrayLike | None = None,
+    ask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     bounds: tuple[Any, Any] | None = None,
     penalty: Callable[[Any], Numeric] | None = None,
     callback: Callable[[Progress], Any] | None = None,
@@ -105,7 +106,11 @@ def calibrate(
             raise StopIteration
 
     try:
-        converged, message = minimise(problem, limits, tolerance, report)
+        # An optimiser also stops after a step that is merely short, or when rounding defeats its line search.
+        start: np.ndarray | None = problem.start
+        while start is not None:
+            start = _descend(problem, minimise(problem, start, limits, tolerance, report), limits, tolerance)
+        converged, message = True, "no step along the projected gradient lowers the loss by more than the tolerance"
     except StopIteration:
         stopper = f"max_iterations={max_iterations}" if len(history) > max_iterations else "the callback"
         converged, message = False, f"stopped by {stopper}"
@@ -117,7 +122,7 @@ def calibrate(
     return Calibration(params, model, driver.to_device(residuals), converged, message, loss, iterations)
 
 
-def _prices(contract: Contract, model: Model, solver: Solver | None) -> Numeric:
+def _prices(contract: Contract, model: Model, solver: Solver | None) -> Array:
     return driver.run(price_one, driver.plan(contract, model, solver)).outputs[0]
 
 
@@ -133,6 +138,7 @@ class _Problem:
     ) -> None:
         start, self._unravel = ravel_pytree(initial)
         self.start, self._dtype, self._solver = np.asarray(start, float), start.dtype, solver
+        self.eps = float(np.finfo(start.dtype).eps)
         # New functions, so that JAX cannot reuse a trace made when the values they close over were different.
         self.build = jax.jit(lambda params: build(params))
         self._penalty = jax.jit(lambda params: jnp.asarray(penalty(params)) if penalty else jnp.zeros(0))
@@ -155,7 +161,7 @@ class _Problem:
         self._was_invalid: list[bool] = []
         self._responds = True
 
-    def params(self, x: Numeric) -> Any:
+    def params(self, x: Array | np.ndarray) -> Any:
         return self._unravel(jnp.asarray(x, self._dtype))
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
@@ -164,6 +170,11 @@ class _Problem:
         residuals = np.concatenate([self._errors(params), np.ravel(self._penalty(params))], dtype=float)
         self._was_invalid.append(not np.isfinite(residuals).all())
         return residuals
+
+    def loss(self, x: np.ndarray) -> float:
+        params = self.params(x)
+        penalty = np.asarray(self._penalty(params), float)
+        return float(np.sum(np.square(self._errors(params))) + (penalty if self.adds_penalty else np.sum(penalty**2)))
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         of_errors = np.asarray(jax.jacfwd(lambda x: self._errors(self.params(x)))(x))
@@ -184,7 +195,7 @@ class _Problem:
 
     def is_exact(self, loss: float) -> bool:
         """Whether a loss is no more than the rounding of the prices."""
-        return bool(0 <= loss <= np.sum((1e3 * np.finfo(self._dtype).eps * self._target * self._scale) ** 2))
+        return bool(0 <= loss <= np.sum((1e3 * self.eps * self._target * self._scale) ** 2))
 
     def doubt(self, loss: float) -> str:
         """Why a point at which the optimiser came to rest is no minimum, if it is none."""
@@ -196,7 +207,7 @@ class _Problem:
             return "stopped against parameters that cannot be priced; set bounds that keep the model valid"
         return ""
 
-    def _errors(self, params: Any) -> Numeric:
+    def _errors(self, params: Any) -> Array:
         prices = _prices(self._contract, self.build(params), self._solver)
         return (prices.ravel()[self._rows] - self._target) * self._scale
 
@@ -204,7 +215,32 @@ class _Problem:
 _Report = Callable[[np.ndarray, float], None]
 
 
-def _gauss_newton(problem: _Problem, limits: np.ndarray, tolerance: float, report: _Report) -> tuple[bool, str]:
+class _Rest(NamedTuple):
+    """Where an optimiser stopped."""
+
+    x: np.ndarray
+    gradient: np.ndarray
+
+
+def _descend(problem: _Problem, rest: _Rest, limits: np.ndarray, tolerance: float) -> np.ndarray | None:
+    """A clearly better point along the projected gradient, or None if there is no use in going on."""
+    loss = problem.loss(rest.x)
+    if problem.is_exact(loss) or problem.doubt(loss):
+        return None
+    worthwhile = max(10 * tolerance, 1e3 * problem.eps) * abs(loss)
+    # A parameter is held by its bound if going all the way there would gain next to nothing.
+    room = abs(np.where(rest.gradient > 0, limits[0], limits[1]) - rest.x)
+    gradient = np.where(np.minimum(room, 1e100) * abs(rest.gradient) > worthwhile, rest.gradient, 0)
+    fall = abs(loss)
+    while fall > worthwhile and gradient @ gradient > 0:
+        x = np.clip(rest.x - fall / (gradient @ gradient) * gradient, *limits)
+        if problem.loss(x) < loss - worthwhile:
+            return x
+        fall /= 8
+    return None
+
+
+def _gauss_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tolerance: float, report: _Report) -> _Rest:
     from scipy.optimize import least_squares  # slow to import, and most programs never fit
 
     loss = np.nan
@@ -223,21 +259,21 @@ def _gauss_newton(problem: _Problem, limits: np.ndarray, tolerance: float, repor
         return slopes
 
     # SciPy sizes its first step by the start. From a bound of 0 that step would be too small to count as progress.
-    start, (low, high) = problem.start, limits
-    if np.all(abs(start) < 1e-8):
+    low, high = limits
+    if start is problem.start and np.all(abs(start) < 1e-8):
         inset = np.minimum(1e-3, (high - low) / 2)
         start = np.clip(start, low + inset, high - inset)
     # The gradient's size depends on the units of the quotes, so it ends the fit only when it vanishes.
     stops = {"ftol": tolerance, "xtol": tolerance, "gtol": 1e-15, "max_nfev": 2**31 - 1}
     result = least_squares(residuals, start, jacobian, limits, x_scale="jac", **stops)
-    return bool(result.success), result.message
+    return _Rest(result.x, 2 * result.grad)
 
 
-def _quasi_newton(problem: _Problem, limits: np.ndarray, tolerance: float, report: _Report) -> tuple[bool, str]:
+def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tolerance: float, report: _Report) -> _Rest:
     from scipy.optimize import minimize
 
-    first, _ = problem.loss_and_gradient(problem.start)
-    report(problem.start, first)
+    first, _ = problem.loss_and_gradient(start)
+    report(start, first)
     # SciPy's test on the fall in the loss is absolute below 1, so the loss is made large in any units.
     unit = tolerance * abs(first) or 1.0
 
@@ -257,13 +293,10 @@ def _quasi_newton(problem: _Problem, limits: np.ndarray, tolerance: float, repor
             raise
 
     options = {"ftol": tolerance, "gtol": 0, "maxiter": 2**31 - 1, "maxfun": 2**31 - 1, "maxcor": 30}
-    result = minimize(objective, problem.start, (), "L-BFGS-B", True, bounds=limits.T, callback=step, options=options)
+    result = minimize(objective, start, (), "L-BFGS-B", True, bounds=limits.T, callback=step, options=options)
     if stopped:
         raise StopIteration
-    if result.status == 2:  # the line search failed, as it must once only rounding is left
-        exact = problem.is_exact(result.fun * unit)
-        return exact, "the quotes are met to rounding" if exact else "no step along the gradient lowers the loss"
-    return bool(result.success), result.message
+    return _Rest(result.x, result.jac * unit)
 
 
 def _flat_bounds(bounds: Any, initial: Any) -> np.ndarray:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlat.contracts import Contract, Custom
 from jaxlat.models import Curve, LocalVol, Model, TwoAssets
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics.arrays import namespace
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
 from jaxlat.verbs.greeks import greeks
@@ -82,11 +82,11 @@ class _Bumps:
         # A Greek that is small beside this much money, over one unit of its input, counts as 0.
         self.scale = 0.1 * (abs(self.base) + (0 if isinstance(self.contract, Custom) else spread))
 
-    def price(self, contract: Any, model: Any) -> Numeric:
+    def price(self, contract: Contract, model: Model) -> Array:
         """A bump out of the valid range gives NaN, and so a one-sided difference."""
         return driver.run(price_one, driver.plan(contract, model, self.solver)).outputs[0]
 
-    def greeks(self, size: int) -> tuple[dict[str, Numeric], dict[str, Numeric]]:
+    def greeks(self, size: int) -> tuple[dict[str, Array], dict[str, Array]]:
         """The Greeks from bumps of `size` steps, and the unit of each one's input."""
         xp, step = self.xp, size * self.step
         per_asset = [self._asset_greeks(number, step) for number in range(len(self.assets))]
@@ -109,7 +109,7 @@ class _Bumps:
         if len(self.assets) > 1:
             first, second = (units["delta"][..., number] for number in (0, 1))
 
-            def first_delta(move: Numeric) -> Numeric:
+            def first_delta(move: Array) -> Array:
                 return self.slopes(
                     self._shifted("spot", 0, self._shift(self.model, "spot", 1, move)), step * first, False
                 )[0]
@@ -120,8 +120,8 @@ class _Bumps:
         return values, units
 
     def slopes(
-        self, function: Callable[[Numeric], Numeric], up: Numeric, one_sided: bool = True, down: Numeric = None
-    ) -> tuple[Numeric, Numeric]:
+        self, function: Callable[[Array], Array], up: Array, one_sided: bool = True, down: Array | None = None
+    ) -> tuple[Array, Array]:
         """The first and second derivatives at 0, from the values at -down, 0 and up."""
         xp, down = self.xp, up if down is None else down
         above, below = function(up), function(-down)
@@ -130,7 +130,7 @@ class _Bumps:
             rise, fall = xp.where(xp.isnan(rise), fall, rise), xp.where(xp.isnan(fall), rise, fall)
         return (rise * down + fall * up) / (up + down), 2 * (rise - fall) / (up + down)
 
-    def _asset_greeks(self, number: int, step: Numeric) -> tuple[dict[str, Numeric], dict[str, Numeric]]:
+    def _asset_greeks(self, number: int, step: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         xp, asset = self.xp, self.assets[number]
         vol = _typical_vol(asset)
         spot, deviation = xp.where(asset.spot > 0, asset.spot, 1), vol * xp.sqrt(self.life)
@@ -146,16 +146,16 @@ class _Bumps:
         dividend_rho, _ = self.slopes(self._shifted("dividend_yield", number), step * units["dividend_rho"] / 8)
         return {"delta": delta, "gamma": gamma, "vega": vega, "dividend_rho": dividend_rho}, units
 
-    def _shifted(self, name: str, asset: int | None = None, model: Any = None) -> Callable[[Numeric], Numeric]:
+    def _shifted(self, name: str, asset: int | None = None, model: Model | None = None) -> Callable[[Array], Array]:
         return lambda amount: self.price(self.contract, self._shift(model or self.model, name, asset, amount))
 
-    def _shift(self, model: Any, name: str, asset: int | None, amount: Numeric) -> Any:
+    def _shift(self, model: Model, name: str, asset: int | None, amount: Array) -> Any:
         if asset is None or len(self.assets) == 1:
             return model.shift(name, amount)
         field = ("first", "second")[asset]
         return model.with_fields(**{field: getattr(model, field).shift(name, amount)})
 
-    def _next_event(self) -> Numeric:
+    def _next_event(self) -> Array:
         soonest = self.life
         for _, times, spec in (*self.contract.entries(), *self.model.entries()):
             if spec.dated:
@@ -164,7 +164,7 @@ class _Bumps:
         return soonest
 
 
-def _typical_vol(asset: Any) -> Numeric:
+def _typical_vol(asset: Any) -> Array:
     if isinstance(asset, LocalVol):
         vol = asset.vols.mean(axis=(-2, -1))
     else:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxlat.batching import Kernel, find_mesh, map_options, over_devices
 from jaxlat.contracts import Contract
+from jaxlat.fields import Number
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import Numeric, is_traced, namespace
+from jaxlat.numerics.arrays import is_traced, namespace
 from jaxlat.record import Entry, broadcast_shape
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.plan import Plan, describe, locate, make_plan
@@ -21,9 +23,9 @@ PerOption = Callable[..., Sequence[jax.Array]]
 
 
 class Outcome(NamedTuple):
-    outputs: list[Numeric]
+    outputs: list[Array]
     """NaN wherever the status is not OK."""
-    status: Numeric
+    status: Array
 
 
 def plan(contract: Contract, model: Model, solver: Solver | None, *extras: Entry) -> Plan:
@@ -45,13 +47,13 @@ def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> Outcome:
     return Outcome([xp.where(ok.reshape(ok.shape + (1,) * (x.ndim - rank)), x, np.nan) for x in outputs], status)
 
 
-def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) -> list[Numeric]:
-    """The outputs of `run`. If the input is concrete, any fault other than a NaN input raises ValueError."""
+def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) -> list[Array]:
+    """The outputs of `run`. If the input is concrete, any violation other than a NaN input raises ValueError."""
     if is_traced(plan.contract, plan.model, plan.extras):
         return run(function, plan, gives_greeks).outputs
-    for fault in plan.faults:
-        if fault.status != Status.MISSING:
-            raise ValueError(describe(fault))
+    for violation in plan.violations:
+        if violation.status != Status.MISSING:
+            raise ValueError(describe(violation))
     outputs, status = run(function, plan, gives_greeks)
     if not is_traced(status) and np.any(failed := np.asarray(status != plan.status)):
         solver = plan.solvers[plan.route[failed][0]]
@@ -69,7 +71,7 @@ def on_devices(
         return to_device(verb(contract, model, solver, *extras))
     entries = [*contract.entries(), *model.entries(), *extras]
     broadcast_shape(entries)
-    local = _Local(verb, structure, solver, tuple(entry._replace(value=None) for entry in extras))
+    local = _Local(verb, structure, solver, tuple((entry.name, entry.spec) for entry in extras))
     result = over_devices(local, mesh, tuple(entry.spec.axes for entry in entries), leaves)
     first = jax.tree.leaves(result)[0]
     if not is_traced(first) and first.is_fully_addressable and not hasattr(result, "status") and np.isnan(first).any():
@@ -85,11 +87,11 @@ class _Local:
     verb: Callable[..., Any]
     structure: Any
     solver: Solver | None
-    extras: tuple[Entry, ...]
+    extras: tuple[tuple[str, Number], ...]
 
-    def __call__(self, leaves: list[Numeric]) -> Any:
+    def __call__(self, leaves: list[Array]) -> Any:
         contract, model, *values = self.structure.unflatten(leaves)
-        extras = (entry._replace(value=value) for entry, value in zip(self.extras, values, strict=True))
+        extras = (Entry(name, value, spec) for (name, spec), value in zip(self.extras, values, strict=True))
         return self.verb(contract, model, self.solver, *extras)
 
 

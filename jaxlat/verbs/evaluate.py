@@ -1,6 +1,6 @@
 """Prices with an error estimate and a status."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array, lax
 
@@ -28,6 +28,6 @@ def _evaluate(contract: Contract, model: Model, solver: Solver | None) -> Evalua
     return Evaluation(prices, errors, status)
 
 
-def _evaluate_one(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:
+def _evaluate_one(solver: Solver, contract: Contract, model: Model) -> tuple[Array, Array]:
     price = solver.price(contract, model)
     return price, solver.error(*lax.stop_gradient((contract, model, price)))

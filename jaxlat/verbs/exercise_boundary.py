@@ -1,22 +1,21 @@
 """The spot at which early exercise becomes optimal."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import Number, to_numbers
-from jaxlat.models import Model
+from jaxlat.models import Flat, OneAsset
 from jaxlat.models.curve import value_at
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics.arrays import namespace
 from jaxlat.record import Entry, align
 from jaxlat.solvers import BoundaryIteration, Solver
 from jaxlat.solvers.base import WithDerivativesOf
-from jaxlat.solvers.deterministic import total_variance
 from jaxlat.verbs import driver
 
 _SEARCH_RANGE = 12.0
@@ -28,7 +27,7 @@ _BLUR = 0.05
 """How far short of the true boundary a coarse lattice may put it, as a share of the spot."""
 
 
-def exercise_boundary(contract: Vanilla, model: Model, times: Numeric, solver: Solver | None = None) -> Array:
+def exercise_boundary(contract: Vanilla, model: OneAsset, times: ArrayLike, solver: Solver | None = None) -> Array:
     """The critical spot at each of `times`: exercise a put at or below it, and a call at or above it.
 
     `times` run along their last axis, as does the result. Where exercise is never optimal the boundary is 0
@@ -40,15 +39,15 @@ def exercise_boundary(contract: Vanilla, model: Model, times: Numeric, solver: S
     if contract.european is True:
         raise ValueError("a European option has no exercise boundary; give exercise='american'")
     schedule = Entry("times", to_numbers("times", times, axes=1), Number(axes=1))
-    plan = driver.plan(contract, model, solver, schedule)
+    driver.plan(contract, model, solver, schedule)
     # Today's spot has no bearing on the boundary, but a spot of 0 would take the route of a certain path.
-    spot, strike = align(plan.model.spot, plan.contract.strike)
-    model = plan.model.with_fields(spot=namespace(spot, strike).where(spot == 0, strike, spot))
+    spot, strike = align(model.spot, contract.strike)
+    model = model.with_fields(spot=namespace(spot, strike).where(spot == 0, strike, spot))
     _, boundary = driver.run_or_raise(_boundary_of_one, driver.plan(contract, model, solver, schedule))
     return driver.to_device(boundary if np.ndim(times) else boundary[..., 0])
 
 
-def _boundary_of_one(solver: Solver, contract: Any, model: Any, times: Array) -> tuple[Array, Array]:
+def _boundary_of_one(solver: Solver, contract: Vanilla, model: Flat, times: Array) -> tuple[Array, Array]:
     """A marker that the driver takes for success, and the boundary, in which NaN and inf are answers."""
     last = contract.expiry * (1 - np.finfo(times.dtype).eps ** 0.5)  # at expiry, give the limit from before
 
@@ -62,7 +61,7 @@ def _boundary_of_one(solver: Solver, contract: Any, model: Any, times: Array) ->
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _search(solver: Solver, contract: Any, model: Any) -> Array:
+def _search(solver: Solver, contract: Vanilla, model: OneAsset) -> Array:
     """The boundary from any solver's prices."""
     spot, exercised = _bisect(solver, contract, model)
     return jnp.where(exercised & contract.american, spot, jnp.where(contract.is_call, jnp.inf, 0 * spot))
@@ -78,7 +77,7 @@ def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Arr
     smooth = finer.smooth if isinstance(finer, WithDerivativesOf) else finer
     contract, model = lax.stop_gradient(primals)
     boundary, exercised = _bisect(smooth, contract, model)
-    gap = _CONTOUR_GAP * jnp.sqrt(total_variance(contract, model))
+    gap = _CONTOUR_GAP * jnp.sqrt(model.total_variance(contract.expiry))
 
     def speed(count: Array) -> tuple[Array, Array]:
         spot = boundary * jnp.exp(-contract.sign * count * gap)
@@ -90,7 +89,7 @@ def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Arr
     return _search(solver, *primals), jnp.where(falls.all(), 3 * (near - middle) + far, 0)
 
 
-def _bisect(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:
+def _bisect(solver: Solver, contract: Vanilla, model: OneAsset) -> tuple[Array, Array]:
     """The last spot, going in from the strike, at which the option is held; and whether exercise follows.
 
     The time value is convex, so "positive and still falling" holds up to one point and never after it.
@@ -117,7 +116,7 @@ def _bisect(solver: Solver, contract: Any, model: Any) -> tuple[Array, Array]:
     return spot, exercised & costs
 
 
-def _time_value(solver: Solver, contract: Any, model: Any, spot: Array) -> tuple[Array, Array]:
+def _time_value(solver: Solver, contract: Vanilla, model: OneAsset, spot: Array) -> tuple[Array, Array]:
     """The price less the gain from exercise, and its slope in the spot."""
 
     def excess(spot: Array) -> Array:

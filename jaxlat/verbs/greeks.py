@@ -1,6 +1,6 @@
 """Sensitivities by automatic differentiation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlat.batching import jacobian
 from jaxlat.contracts import Contract
-from jaxlat.models import Model, TwoAssets
+from jaxlat.models import Flat, Model, OneAsset, TwoAssets
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
 from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks, two_asset_greeks_of_one
@@ -30,6 +30,12 @@ class Greeks(NamedTuple):
     """Per 1.00 of dividend yield."""
 
 
+@overload
+def greeks(contract: Contract, model: OneAsset, solver: Solver | None = None) -> Greeks: ...
+@overload
+def greeks(contract: Contract, model: TwoAssets, solver: Solver | None = None) -> TwoAssetGreeks: ...
+@overload
+def greeks(contract: Contract, model: Model, solver: Solver | None = None) -> Greeks | TwoAssetGreeks: ...
 def greeks(contract: Contract, model: Model, solver: Solver | None = None) -> Greeks | TwoAssetGreeks:
     """The price and its Greeks, for every option: a `TwoAssetGreeks` under `TwoAssets`.
 
@@ -45,7 +51,7 @@ def _greeks(contract: Contract, model: Model, solver: Solver | None) -> Greeks |
     return Greeks(*driver.run_or_raise(greeks_of_one, plan, gives_greeks=True))
 
 
-def greeks_of_one(solver: Solver, contract: Any, model: Any) -> Greeks:
+def greeks_of_one(solver: Solver, contract: Contract, model: OneAsset) -> Greeks:
     solver = solver.differentiable(contract, model)
     zero = jnp.zeros_like(model.spot)
     one = zero + 1
@@ -71,7 +77,8 @@ def greeks_of_one(solver: Solver, contract: Any, model: Any) -> Greeks:
     )
     vega, rho, dividend_rho = (slopes[name] for name in names[:3])
     if solver.scales_with_time:
-        theta = -(model.vol / 2 * vega + model.rate * rho + model.dividend_yield * dividend_rho) / contract.expiry
+        flat = cast(Flat, model)
+        theta = -(flat.vol / 2 * vega + flat.rate * rho + flat.dividend_yield * dividend_rho) / contract.expiry
     else:
         theta = slopes["time"]
     return Greeks(price, delta, gamma, vega, theta, rho, dividend_rho)

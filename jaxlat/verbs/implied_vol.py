@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from numpy.typing import ArrayLike
 
 from jaxlat.batching import FEW, Kernel, map_options
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
 from jaxlat.models import BlackScholes, Model, OneAsset
-from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, namespace
+from jaxlat.numerics.arrays import is_staging, is_traced, namespace
 from jaxlat.record import Entry
 from jaxlat.solvers import Analytic, Solver
 from jaxlat.status import Status
@@ -37,7 +38,7 @@ class ImpliedVol(NamedTuple):
     """A `Status` code for each quote. Where it is not OK, the vol is NaN."""
 
 
-def implied_vol(contract: Contract, model: Model, price: Numeric, solver: Solver | None = None) -> ImpliedVol:
+def implied_vol(contract: Contract, model: Model, price: ArrayLike, solver: Solver | None = None) -> ImpliedVol:
     """The flat vol, from 0 to 10, at which `solver` gives each `price`.
 
     The model supplies the spot, the rates and the dividends; its own vol is not used. No value raises an error:
@@ -52,7 +53,7 @@ def _implied_vol(contract: Contract, model: Model, solver: Solver | None, quotes
     shape, (quote,) = plan.status.shape, plan.extras
     xp = namespace(plan.contract, quote, plan.status)
 
-    def flat(x: Numeric, axes: int = 0) -> Numeric:
+    def flat(x: Array, axes: int = 0) -> Array:
         own = x.shape[x.ndim - axes :]
         return namespace(x).broadcast_to(x, shape + own).reshape(math.prod(shape), *own)
 
@@ -72,7 +73,7 @@ def _implied_vol(contract: Contract, model: Model, solver: Solver | None, quotes
     return ImpliedVol(vol.reshape(shape), status.astype(np.int32).reshape(shape))
 
 
-def without_vol(model: Any) -> Any:
+def without_vol(model: Model) -> BlackScholes:
     """The model's spot, rates and dividends, as a `BlackScholes` with vol 0."""
     if isinstance(model, OneAsset):
         return BlackScholes(spot=0.0, vol=0.0).with_fields(
@@ -83,7 +84,7 @@ def without_vol(model: Any) -> Any:
     return model  # the plan says what is wrong with it
 
 
-def _rises_with_vol(contract: Any) -> Numeric:
+def _rises_with_vol(contract: Contract) -> Array | bool:
     """Whether the payoff is convex in the path of the spot, which makes the price rise with vol."""
     if isinstance(contract, Asian) and contract.average == "geometric":
         # A geometric mean is concave, so only the side that is short of it qualifies.
@@ -101,7 +102,7 @@ class _Quotes:
     structure: Any
     solver: Solver | None
 
-    def solve(self) -> tuple[Numeric, Numeric]:
+    def solve(self) -> tuple[Array, Array]:
         """Each option's vol and status."""
         # Concrete leaves stay outside the differentiable function, where they can still rule out routes.
         traced = {i: leaf for i, leaf in enumerate(self.leaves) if is_traced(leaf)}
@@ -128,13 +129,13 @@ class _Quotes:
         slope = jnp.where(solved, -change(jnp.zeros_like(vol), moving) / jnp.where(solved, vega, 1), 0)
         return (vol, status), (slope, jnp.zeros_like(status))
 
-    def _search(self) -> tuple[Numeric, Numeric]:
+    def _search(self) -> tuple[Array, Array]:
         staged = is_traced(self.leaves) or is_staging()
         vol, status = self._search_staged() if staged else self._search_eagerly()
         xp = namespace(vol, status)
         return xp.where(status == 0, vol, np.nan), xp.where(status == OPEN, int(Status.NUMERICAL_FAILURE), status)
 
-    def _search_eagerly(self) -> tuple[np.ndarray, np.ndarray]:
+    def _search_eagerly(self) -> tuple[Array, Array]:
         """Finished options leave the batch, so the few that take many rounds cost the others nothing."""
         quotes = self._with(dict(enumerate(map(np.asarray, self.leaves))))
         table, advance = _unstarted(quotes.leaves[-1]), self._advance_rule()
@@ -173,12 +174,12 @@ class _Quotes:
         kinked = self.solver is not None and self.solver.differentiable(*option) is not self.solver
         return _advance_over_kinks if kinked else _advance
 
-    def _price(self, vol: Numeric) -> tuple[Numeric, Numeric]:
+    def _price(self, vol: Array) -> tuple[Array, Array]:
         contract, model = self.structure.unflatten(self.leaves[:-2])
         (prices,), status = driver.run(price_one, driver.plan(contract, model.with_fields(vol=vol), self.solver))
         return prices, status.astype(prices.dtype)
 
-    def _update(self, rule: driver.PerOption, table: Numeric, price: Numeric, status: Numeric) -> Numeric:
+    def _update(self, rule: driver.PerOption, table: Array, price: Array, status: Array) -> Array:
         *terms, quote, _ = self.leaves
         leaves, structure = jax.tree.flatten((*self.structure.unflatten(terms), quote, price, status, table))
         route = namespace(table).where(Search(*table.T).status == OPEN, np.int32(0), np.int32(-1))
@@ -191,7 +192,7 @@ class _Quotes:
         return self._with({i: leaf[rows] for i, leaf in enumerate(self.leaves) if leaf.ndim > self.axes[i]})
 
 
-def _unstarted(status: Numeric) -> Numeric:
+def _unstarted(status: Array) -> Array:
     """Searches about to price vol 0, as a table with a `Search` in each row: one array is cheaper to pass around."""
     xp = namespace(status)
     zero = xp.zeros_like(status)
@@ -202,7 +203,9 @@ def _unstarted(status: Numeric) -> Numeric:
     return xp.stack(search, axis=1)
 
 
-def _begin(_: Solver, contract: Any, model: Any, quote: Array, floor: Array, status: Array, row: Array) -> list[Array]:
+def _begin(
+    _: Solver, contract: Contract, model: OneAsset, quote: Array, floor: Array, status: Array, row: Array
+) -> list[Array]:
     return [jnp.stack(vol_search.begin(contract, model, quote, floor, status, Search(*row)))]
 
 

@@ -1,7 +1,5 @@
 """Prices."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxlat.contracts import Contract
@@ -23,5 +21,5 @@ def _price(contract: Contract, model: Model, solver: Solver | None) -> Array:
     return driver.run_or_raise(price_one, driver.plan(contract, model, solver))[0]
 
 
-def price_one(solver: Solver, contract: Any, model: Any) -> tuple[Array]:
+def price_one(solver: Solver, contract: Contract, model: Model) -> tuple[Array]:
     return (solver.price(contract, model),)

@@ -1,11 +1,13 @@
 """Sensitivities of an option on two assets."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlat.batching import jacobian
+from jaxlat.contracts import Contract
+from jaxlat.models import TwoAssets
 from jaxlat.solvers import Solver
 
 
@@ -25,7 +27,7 @@ class TwoAssetGreeks(NamedTuple):
     """Per 1.00 of correlation."""
 
 
-def two_asset_greeks_of_one(solver: Solver, contract: Any, model: Any) -> TwoAssetGreeks:
+def two_asset_greeks_of_one(solver: Solver, contract: Contract, model: TwoAssets) -> TwoAssetGreeks:
     solver = solver.differentiable(contract, model)
     zero = jnp.zeros_like(model.correlation)
     zeros = jnp.stack([zero, zero])

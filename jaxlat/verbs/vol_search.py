@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxlat.contracts import Vanilla
+from jaxlat.contracts import Contract, Vanilla
 from jaxlat.fields import MAX_VOL
+from jaxlat.models import OneAsset
 from jaxlat.models.curve import integral
-from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.normal import cdf, pdf
 from jaxlat.status import Status
 
@@ -27,27 +27,27 @@ _COMPARABLE_SHARE = 0.8
 class Search(NamedTuple):
     """The state of the search. Statuses are held as floats, like everything that passes through a kernel."""
 
-    vol: Numeric
+    vol: Array
     """The vol to price next or, once the status is OK, the answer."""
-    status: Numeric
-    floor: Numeric
+    status: Array
+    floor: Array
     """The price at vol 0."""
-    floor_vol: Numeric
-    quote_vol: Numeric
+    floor_vol: Array
+    quote_vol: Array
     """The floor and the quote as `_rough_vol` reads them."""
-    low: Numeric
-    high: Numeric
-    low_status: Numeric
-    high_status: Numeric
+    low: Array
+    high: Array
+    low_status: Array
+    high_status: Array
     """The bracket, and the solver's status at each end."""
-    last: Numeric
-    last_gap: Numeric
-    older: Numeric
-    older_gap: Numeric
+    last: Array
+    last_gap: Array
+    older: Array
+    older_gap: Array
     """The two latest vols worth interpolating through, or NaN, and how far each missed the quote."""
 
 
-def begin(contract: Any, model: Any, quote: Array, floor: Array, status: Array, search: Search) -> Search:
+def begin(contract: Contract, model: OneAsset, quote: Array, floor: Array, status: Array, search: Search) -> Search:
     """Place the quote against the price at vol 0, and make the first guess."""
     resolution = _resolution(contract, model)
     floor_vol, quote_vol = (_rough_vol(contract, model, quote, floor, price) for price in (floor, quote))
@@ -63,7 +63,7 @@ def begin(contract: Any, model: Any, quote: Array, floor: Array, status: Array, 
 
 
 def advance(
-    contract: Any, model: Any, quote: Array, price: Array, status: Array, search: Search, kinked: bool
+    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search, kinked: bool
 ) -> Search:
     """Take in the solver's price and status at `search.vol`; then finish, or choose the next vol.
 
@@ -148,7 +148,7 @@ def _straighten(rough_vol: Array, floor_vol: Array) -> Array:
     return jnp.sqrt((rough_vol - floor_vol) * (rough_vol + floor_vol))
 
 
-def _rough_vol(contract: Any, model: Any, quote: Array, floor: Array, price: Array) -> Array:
+def _rough_vol(contract: Contract, model: OneAsset, quote: Array, floor: Array, price: Array) -> Array:
     """A rising function of `price` that is close to its implied vol. It is infinite beyond a vanilla's ceiling."""
     root_time = jnp.sqrt(contract.expiry)
     if isinstance(contract, Vanilla):
@@ -185,7 +185,7 @@ def _black_deviation(distance: Array, share: Array) -> Array:
     return lax.fori_loop(0, 3, improve, start + jnp.sqrt(start**2 + 2 * distance))
 
 
-def prepaid_forward(model: Any, expiry: Array) -> Array:
+def prepaid_forward(model: OneAsset, expiry: Array) -> Array:
     """Today's value of the asset delivered at expiry."""
     kept = discount(model.dividend_yield, expiry)
     if model.dividends is None:
@@ -198,25 +198,25 @@ def discount(rate: Any, time: Array) -> Array:
     return jnp.exp(-integral(rate, time))
 
 
-def _strike(contract: Any, model: Any) -> Array:
+def _strike(contract: Contract, model: OneAsset) -> Array:
     strike = getattr(contract, "strike", None)
     return model.spot if strike is None else strike
 
 
-def _size(contract: Any, model: Any) -> Array:
+def _size(contract: Contract, model: OneAsset) -> Array:
     return model.spot + _strike(contract, model)
 
 
-def _rounding(contract: Any, model: Any) -> Array:
+def _rounding(contract: Contract, model: OneAsset) -> Array:
     return 2 * float(jnp.finfo(model.spot.dtype).eps) * _size(contract, model)
 
 
-def _resolution(contract: Any, model: Any) -> Array:
+def _resolution(contract: Contract, model: OneAsset) -> Array:
     """Prices closer than this cannot be told apart."""
     return jnp.maximum(_rounding(contract, model), 1e-13 * _size(contract, model))
 
 
-def _first(*cases: tuple[Array, Numeric], otherwise: Array) -> Array:
+def _first(*cases: tuple[Array, Array | Status], otherwise: Array) -> Array:
     """The value of the first case that holds."""
     for holds, value in reversed(cases):
         otherwise = jnp.where(holds, jnp.asarray(value, otherwise.dtype), otherwise)

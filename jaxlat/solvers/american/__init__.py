@@ -1,1 +1,1 @@
-"""The published methods for American calls and puts."""
+"""American calls and puts under flat parameters: boundary iteration, and the published approximations."""

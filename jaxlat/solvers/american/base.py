@@ -1,59 +1,61 @@
 """What the formula-based American methods share: their domain, and where to look for a critical spot."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.contracts import Vanilla
+from jaxlat.features import Term
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.roots import root
+from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
-from jaxlat.solvers.base import AMERICAN, Route, Solver, error_against
-from jaxlat.solvers.boundary.solver import BoundaryIteration
-from jaxlat.solvers.deterministic import Deterministic, is_certain
+from jaxlat.solvers.base import Route, Solver, error_against
+from jaxlat.solvers.limits import Deterministic, is_deterministic
 from jaxlat.solvers.symmetry import as_call
-from jaxlat.status import Fault, Status
+from jaxlat.status import Status, Violation
 
 _REFERENCE = BoundaryIteration(nodes=12, points=12, iterations=12, price_points=64)
 _MAX_SPREAD = 40.0
 """No search goes further than this, in log spot, above the boundary at expiry."""
 
 
-class Approximation(Solver):
+class Approximation(Solver[Vanilla, Flat]):
     """A method for American calls and puts that have one exercise boundary, under flat parameters."""
 
-    handles = ({"Vanilla", AMERICAN},)
+    handles = ({Vanilla, Term.AMERICAN},)
     scales_with_time = True
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
+    def error(self, contract: Vanilla, model: Flat, price: Array) -> Array:
         return error_against(_REFERENCE, contract, model, price)
 
-    def routes(self, contract: Any, model: Any) -> list[Route]:
+    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
         return [
             Route(contract.european | never_exercised(contract, model), BlackScholesFormula()),
-            Route(is_certain(contract, model), Deterministic()),
+            Route(is_deterministic(contract, model), Deterministic()),
             Route(True, self),
         ]
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+    def violations(self, contract: Vanilla, model: Flat) -> Iterator[Violation]:
         requirement = (
             f"and dividend_yield, both negative, give this option two exercise boundaries, but {self} allows for one "
             "(Auto() prices it)"
         )
-        yield Fault("rate", model.rate, has_two_boundaries(contract, model), requirement, Status.UNSUPPORTED)
+        yield Violation("rate", model.rate, has_two_boundaries(contract, model), requirement, Status.UNSUPPORTED)
 
 
-def never_exercised(contract: Any, model: Any) -> Numeric:
+def never_exercised(contract: Vanilla, model: Flat) -> Array:
     """Where early exercise of the call gains yield * spot - rate * strike at no spot above the strike."""
     call = as_call(contract, model)
     return (call.dividend_yield <= 0) & (call.dividend_yield <= call.rate)
 
 
-def has_two_boundaries(contract: Any, model: Any) -> Numeric:
+def has_two_boundaries(contract: Vanilla, model: Flat) -> Array:
     call = as_call(contract, model)
     return (call.rate < call.dividend_yield) & (call.dividend_yield < 0)
 

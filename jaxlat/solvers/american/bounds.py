@@ -1,13 +1,15 @@
 """Lower and upper bounds on an American price, for every value of the parameters."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.contracts import Vanilla
+from jaxlat.features import name_of, unhandled
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.passage import LOWEST_RATE
 from jaxlat.solvers.american.base import Approximation, has_two_boundaries
@@ -17,7 +19,7 @@ from jaxlat.solvers.analytic.capped import CappedCall
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import Route, rounding_error
 from jaxlat.solvers.symmetry import as_call
-from jaxlat.status import Fault
+from jaxlat.status import Violation
 
 _SPACING, _NODES = 0.15, 18
 """The tanh-sinh rule: its step, and its nodes on each side of the middle."""
@@ -27,30 +29,30 @@ _POLICIES = 32
 class CapBounds(Approximation):
     """Broadie and Detemple (1996) eqs. 7 and 15."""
 
-    def bounds(self, contract: Any, model: Any) -> tuple[Array, Array]:
+    def bounds(self, contract: Vanilla, model: Flat) -> tuple[Array, Array]:
         terms = as_call(contract, model)
         call = ScaledCall.of(terms)
         premium, doubt = self._premium_bound(call)
         lower = larger(terms.spot * self._best_policy(call), contract.exercise_value(model.spot))
         upper = terms.spot * (call.european() + premium)
-        margin = lax.stop_gradient(terms.spot * doubt + rounding_error(contract, upper))
+        margin = lax.stop_gradient(terms.spot * doubt + rounding_error(upper, contract))
         return lower, larger(lower, upper + margin)
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: Vanilla, model: Flat) -> int:
         return 4 * _NODES
 
-    def routes(self, contract: Any, model: Any) -> list[Route]:
+    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
         *exact, rest = super().routes(contract, model)
         return [*exact, Route(has_two_boundaries(contract, model), TwoBoundaryBounds()), rest]
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+    def violations(self, contract: Vanilla, model: Flat) -> Iterator[Violation]:
         return iter(())
 
-    def check(self, contract: Any, model: Any) -> None:
-        if extra := (contract.features() | model.features()) - self.handles[0]:
+    def check(self, contract: Vanilla, model: Flat) -> None:
+        if extra := unhandled(contract.features() | model.features(), self.handles[0]):
             raise ValueError(
                 "the bounds hold for a Vanilla under BlackScholes with flat parameters and no discrete dividends, "
-                f"not with {', '.join(sorted(extra))}; evaluate() gives a price with an error estimate"
+                f"not with {', '.join(sorted(map(name_of, extra)))}; evaluate() gives a price with an error estimate"
             )
 
     def _best_policy(self, call: ScaledCall) -> Array:

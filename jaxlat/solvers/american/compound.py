@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlat.contracts import Vanilla
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.bivariate import bivariate_cdf
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.numerics.normal import cdf, pdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.numerics.roots import root
+from jaxlat.numerics.stencil import total
 from jaxlat.solvers.american.base import Approximation, in_stages, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import check_count
@@ -34,7 +36,7 @@ class GeskeJohnson(Approximation):
     def __post_init__(self) -> None:
         check_count(self, "points", 2, 4)
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Vanilla, model: Flat) -> Array:
         terms = as_call(contract, model)
         call, counts = ScaledCall.of(terms), range(1, self.points + 1)
         values = [
@@ -43,7 +45,7 @@ class GeskeJohnson(Approximation):
         ]
         return terms.spot * richardson([call.european(), *values], counts, counts)
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: Vanilla, model: Flat) -> int:
         return {2: 16, 3: 32, 4: 256}[self.points]
 
 
@@ -53,7 +55,7 @@ class BunchJohnson(Approximation):
     Both points are floored at the payoff before they are extrapolated.
     """
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Vanilla, model: Flat) -> Array:
         terms = as_call(contract, model)
         call = ScaledCall.of(terms)
 
@@ -64,7 +66,7 @@ class BunchJohnson(Approximation):
         one, two = (larger(terms.spot * value, terms.spot - terms.strike) for value in (call.european(), best))
         return 2 * two - one
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: Vanilla, model: Flat) -> int:
         return 64
 
 
@@ -87,9 +89,9 @@ def _bermudan(call: ScaledCall, levels: list[Array], times: Sequence[Numeric]) -
     """
     leads = [(level - call.moneyness) / call.deviation for level in (*reversed(levels), jnp.zeros_like(call.moneyness))]
 
-    def leg(drift: Array, log_amount: Array, decay: Array) -> Numeric:
+    def leg(drift: Array, log_amount: Array, decay: Array) -> Array:
         limits = [lead - drift * time for lead, time in zip(leads, times, strict=True)]
-        return sum(
+        return total(
             jnp.exp(log_amount - decay * time) * _first_above(limits[:count], times[:count])
             for count, time in enumerate(times, start=1)
         )

@@ -1,11 +1,11 @@
 """The integral equation of Kim (1990), as solved in Broadie and Detemple (1996) B.8."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.contracts import Vanilla
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.numerics.roots import root
@@ -35,7 +35,7 @@ class KimIntegral(Approximation):
     def __post_init__(self) -> None:
         check_count(self, "steps", 1, 2_000)
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Vanilla, model: Flat) -> Array:
         terms = as_call(contract, model)
         call = ScaledCall.of(terms)
         boundary = self._boundary(call)
@@ -45,7 +45,7 @@ class KimIntegral(Approximation):
         held = larger(terms.spot * (call.european() + premium), larger(payoff, 0))
         return jnp.where(call.moneyness < boundary[0], held, payoff)
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: Vanilla, model: Flat) -> int:
         return _NEAR_POINTS + _FAR_POINTS * self.steps
 
     def _boundary(self, call: ScaledCall) -> Array:

@@ -3,16 +3,17 @@
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlat.contracts import Vanilla
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.solvers.american.base import Approximation, critical_level, in_stages
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.symmetry import as_call
-from jaxlat.status import Fault, Status
+from jaxlat.status import Status, Violation
 
 
 class MethodOfLines(Approximation):
@@ -24,7 +25,7 @@ class MethodOfLines(Approximation):
 
     scales_with_time = False
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Vanilla, model: Flat) -> Array:
         terms = as_call(contract, model)
         one, two, three = (
             jnp.where(period.moneyness < levels[-1], terms.spot * _value(period, levels), terms.spot - terms.strike)
@@ -32,12 +33,12 @@ class MethodOfLines(Approximation):
         )
         return 0.5 * one - 4 * (1 - 0.0002 * larger(5 - terms.expiry, 0)) * two + 4.5 * three
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        yield from super().faults(contract, model)
+    def violations(self, contract: Vanilla, model: Flat) -> Iterator[Violation]:
+        yield from super().violations(contract, model)
         requirement = f"times expiry must be above -1 for the implicit steps of {self} (Auto() has no such limit)"
         for name in ("rate", "dividend_yield"):
             value = getattr(model, name)
-            yield Fault(name, value, value * contract.expiry <= -1, requirement, Status.UNSUPPORTED)
+            yield Violation(name, value, value * contract.expiry <= -1, requirement, Status.UNSUPPORTED)
 
 
 def _critical(period: ScaledCall, later: list[Array]) -> Array:

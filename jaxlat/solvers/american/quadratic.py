@@ -1,10 +1,10 @@
 """The quadratic approximation of MacMillan (1986) and Barone-Adesi and Whaley (1987)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlat.contracts import Vanilla
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.roots import root
 from jaxlat.solvers.american.base import Approximation, search_range
@@ -15,7 +15,7 @@ from jaxlat.solvers.symmetry import as_call
 class BaroneAdesiWhaley(Approximation):
     """The European value plus a power of the spot, pasted smoothly onto the payoff."""
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Vanilla, model: Flat) -> Array:
         terms = as_call(contract, model)
         call = ScaledCall.of(terms)
         # The premium is taken to grow as 1 - exp(-rate * time), in the option's own rate. So the published

@@ -1,12 +1,14 @@
 """LBA and LUBA: the bounds of Broadie and Detemple (1996), weighted by regression (B.6 and B.7)."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlat.contracts import Vanilla
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import larger
 from jaxlat.solvers.american.base import Approximation, final_level
 from jaxlat.solvers.american.caps import LowerBound, boundary_bounds, lower_bound
@@ -42,11 +44,11 @@ class Regressed(Approximation):
             )
         object.__setattr__(self, "coefficients", coefficients)
 
-    def regression(self, contract: Any, model: Any) -> Regression:
+    def regression(self, contract: Vanilla, model: Flat) -> Regression:
         """For one option with an exercise boundary, the terms that `coefficients` are fitted to."""
         raise NotImplementedError
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Vanilla, model: Flat) -> Array:
         base, spread, regressors = self.regression(contract, model)
         weight = sum(c * x for c, x in zip(self.coefficients, regressors, strict=True))
         return base + spread * jnp.clip(weight, *self.limits)
@@ -65,7 +67,7 @@ class LBA(Regressed):
 
     limits = (1.0, 1.0133)
 
-    def regression(self, contract: Any, model: Any) -> Regression:
+    def regression(self, contract: Vanilla, model: Flat) -> Regression:
         terms = as_call(contract, model)
         bound = lower_bound(ScaledCall.of(terms))
         weighted, lower = _is_weighted(bound), _in_money(terms, bound)
@@ -91,7 +93,7 @@ class LUBA(Regressed):
 
     limits = (0.0, 1.0)
 
-    def regression(self, contract: Any, model: Any) -> Regression:
+    def regression(self, contract: Vanilla, model: Flat) -> Regression:
         terms = as_call(contract, model)
         call = ScaledCall.of(terms)
         bound = lower_bound(call)

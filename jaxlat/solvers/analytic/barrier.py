@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import Numeric, larger, may_hold
+from jaxlat.contracts import Barrier
+from jaxlat.features import Handled, Term
+from jaxlat.models import Flat
+from jaxlat.numerics.arrays import Mask, Numeric, at_least, larger, may_hold
 from jaxlat.numerics.passage import IMAGES, LOWEST_RATE, NARROW, Corridor, discounted_hit, survival
 from jaxlat.solvers.analytic.vanilla import european
 from jaxlat.solvers.base import Route, Solver, rounding_error
-from jaxlat.solvers.deterministic import has_known_path
-from jaxlat.status import Fault, Status
+from jaxlat.solvers.limits import has_no_variance
+from jaxlat.status import Status, Violation
 
-_FEATURES = {"Barrier", "double barriers", "knock-in"}
+_FEATURES: Handled = {Barrier, Term.DOUBLE_BARRIER, Term.KNOCK_IN}
 
 
 class Side(NamedTuple):
@@ -28,11 +31,11 @@ class Side(NamedTuple):
     """How fast it moves toward the living side."""
 
 
-def sides(contract: Any, model: Any) -> tuple[Side, Side]:
+def sides(contract: Barrier, model: Flat) -> tuple[Side, Side]:
     """The lower and the upper barrier."""
     lower, upper = _levels(contract)
 
-    def side(present: Numeric, small: Numeric, large: Numeric, growth: Array) -> Side:
+    def side(present: Mask, small: Numeric, large: Numeric, growth: Array) -> Side:
         usable, one = present & (small > 0), jnp.ones_like(growth)
         small, large = jnp.where(usable, small, one), jnp.where(usable, large, np.e * one)
         return Side(jnp.asarray(present), jnp.log1p((large - small) / small), growth)
@@ -43,28 +46,31 @@ def sides(contract: Any, model: Any) -> tuple[Side, Side]:
     )
 
 
-def is_breached(contract: Any, model: Any) -> Numeric:
+def is_breached(contract: Barrier, model: Flat) -> Array:
     """Where the spot is at or past a barrier."""
     lower, upper = _levels(contract)
     return ((model.spot <= lower) & (lower > 0)) | (model.spot >= upper)
 
 
-def is_settled(contract: Any, model: Any) -> Numeric:
-    """Where `SettledBarrier` applies."""
+def is_decided(contract: Barrier, model: Flat) -> Array:
+    """Where `DecidedBarrier` applies."""
     lower, upper = _levels(contract)
-    return has_known_path(contract, model) | is_breached(contract, model) | ((lower == 0) & (upper == np.inf))
+    return has_no_variance(contract, model) | is_breached(contract, model) | ((lower == 0) & (upper == np.inf))
 
 
-def _levels(contract: Any) -> tuple[Numeric, Numeric]:
+def _levels(contract: Barrier) -> tuple[Numeric, Numeric]:
     return 0.0 if contract.lower is None else contract.lower, np.inf if contract.upper is None else contract.upper
 
 
-class SettledBarrier(Solver):
-    """The limits in which it is known whether and when the barrier is hit: it has been, there is none, or no vol."""
+class DecidedBarrier(Solver[Barrier, Flat]):
+    """The limits in which it is known whether and when the barrier is hit: it has been, there is none, or no vol.
+
+    Unlike `Deterministic`, it leaves the vanilla its vol.
+    """
 
     handles = (_FEATURES,)
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Barrier, model: Flat) -> Array:
         carry = model.rate - model.dividend_yield
         time = jnp.full_like(contract.expiry, jnp.inf)
         for side, direction in zip(sides(contract, model), (1, -1), strict=True):
@@ -78,7 +84,7 @@ class SettledBarrier(Solver):
         return jnp.where(hit, contract.rebate * jnp.exp(-model.rate * jnp.where(hit, time, 0)), vanilla)
 
 
-class BarrierFormula(Solver):
+class BarrierFormula(Solver[Barrier, Flat]):
     """Reiner and Rubinstein (1991) for one barrier and, if `double`, Kunitomo and Ikeda (1992) for two.
 
     Both are the method of images, in standard deviations of log spot, where a growing barrier is a straight line.
@@ -89,28 +95,31 @@ class BarrierFormula(Solver):
 
     handles = (_FEATURES,)
 
-    def routes(self, contract: Any, model: Any) -> list[Route]:
+    def routes(self, contract: Barrier, model: Flat) -> list[Route]:
         lower, upper = _levels(contract)
         rebates = may_hold(contract.rebate != 0)
         return [
-            Route(is_settled(contract, model), SettledBarrier()),
+            Route(is_decided(contract, model), DecidedBarrier()),
             Route((lower > 0) & (upper < np.inf), BarrierFormula(True, rebates)),
             Route(True, BarrierFormula(False, rebates)),
         ]
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+    def applies(self, contract: Barrier, model: Flat) -> Array:
+        return ~rate_too_low(contract, model)
+
+    def violations(self, contract: Barrier, model: Flat) -> Iterator[Violation]:
         requirement = (
             f"times expiry must be at least {LOWEST_RATE:g} for a knock-out's rebate in closed form; use Auto()"
         )
-        yield Fault("rate", model.rate, _rate_too_low(contract, model), requirement, Status.UNSUPPORTED)
+        yield Violation("rate", model.rate, rate_too_low(contract, model), requirement, Status.UNSUPPORTED)
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: Barrier, model: Flat) -> int:
         return 4 * IMAGES if self.double else 8
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
-        return rounding_error(contract, price + model.spot + contract.rebate)
+    def error(self, contract: Barrier, model: Flat, price: Array) -> Array:
+        return rounding_error(price + model.spot + contract.rebate, contract)
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Barrier, model: Flat) -> Array:
         lower, upper = sides(contract, model)
         # A lone upper barrier is a lower barrier on 1 / spot.
         direction = jnp.where(lower.present, 1, -jnp.ones_like(model.spot))
@@ -129,8 +138,7 @@ class BarrierFormula(Solver):
         horizon = jnp.where(doomed, lax.stop_gradient(width**2 / shrinking), contract.expiry)
         path: Any = corridor(horizon)
         if self.double:  # at that horizon the lines are this far apart, unless rounding has made them cross
-            shortfall = lax.stop_gradient(larger(NARROW / path.width - path.end_width, 0))
-            path = path._replace(end_width=path.end_width + shortfall)
+            path = path._replace(end_width=at_least(path.end_width, NARROW / path.width))
 
         deviation, discount = model.vol * jnp.sqrt(horizon), jnp.exp(-model.rate * contract.expiry)
         moneyness = jnp.log(jnp.where(contract.strike > 0, contract.strike, model.spot) / model.spot)
@@ -161,7 +169,7 @@ class BarrierFormula(Solver):
 class UnroutedBarrierFormula(BarrierFormula):
     """For a solver that calls the formulas directly, on options that are not settled."""
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Barrier, model: Flat) -> Array:
         lower, upper = sides(contract, model)
         value = BarrierFormula(False, self.rebates).price(contract, model)
         if contract.lower is not None and contract.upper is not None:
@@ -171,17 +179,5 @@ class UnroutedBarrierFormula(BarrierFormula):
         return value
 
 
-def _rate_too_low(contract: Any, model: Any) -> Numeric:
+def rate_too_low(contract: Barrier, model: Flat) -> Array:
     return (contract.knock == "out") & (contract.rebate != 0) & (model.rate * contract.expiry < LOWEST_RATE)
-
-
-def closed_form_routes(contract: Any, model: Any) -> list[Route]:
-    """For `Auto`: routes that take just the options with a closed form, so further routes must follow."""
-    formula = BarrierFormula()
-    if not formula.covers(contract.features() | model.features()):
-        return []
-    applies = contract.european & ~_rate_too_low(contract, model)
-    return [Route(applies & when, solver) for when, solver in formula.routes(contract, model)]
-
-
-FORMULAS = (BarrierFormula(),)

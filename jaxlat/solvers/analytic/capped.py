@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.contracts import Capped
+from jaxlat.models import Flat
+from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.normal import cdf, mills
 from jaxlat.numerics.passage import LOWEST_RATE, Corridor, discounted_hit
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import european
 from jaxlat.solvers.base import Route, Solver, rounding_error
-from jaxlat.solvers.deterministic import is_certain
+from jaxlat.solvers.limits import is_deterministic
 from jaxlat.solvers.symmetry import as_call
-from jaxlat.status import Fault, Status
+from jaxlat.status import Status, Violation
 
 
 class CappedCall:
@@ -84,13 +85,13 @@ def _scaled_cdf(log_scale: Array, x: Array) -> Array:
     return scale * jnp.where(far, mills(-tail) / math.sqrt(2 * math.pi), cdf(x))
 
 
-class CappedFormula(Solver):
+class CappedFormula(Solver[Capped, Flat]):
     """Capped calls and puts under flat parameters."""
 
-    handles = ({"Capped"},)
+    handles = ({Capped},)
     scales_with_time = True
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Capped, model: Flat) -> Array:
         terms = as_call(contract, model)
         nil = np.finfo(terms.spot.dtype).eps ** 2 * terms.spot  # lifts a strike of 0, and changes no other
         call = ScaledCall.of(terms._replace(strike=terms.strike + nil))
@@ -98,28 +99,31 @@ class CappedFormula(Solver):
         capped = CappedCall(call, call.moneyness + contract.sign * jnp.log(contract.cap / model.spot))
         return terms.spot * larger(call.european() + capped.premium(capped.touch(call.income)), 0)
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
-        return rounding_error(contract, price + model.spot)
+    def error(self, contract: Capped, model: Flat, price: Array) -> Array:
+        return rounding_error(price + model.spot, contract)
 
-    def routes(self, contract: Any, model: Any) -> list[Route]:
+    def routes(self, contract: Capped, model: Flat) -> list[Route]:
         uncapped = (contract.cap == 0) | (contract.cap == np.inf)
         worthless = contract.sign * (contract.cap - contract.strike) <= 0
-        settled = is_certain(contract, model) | _crossed(contract, model) | worthless | uncapped
+        settled = is_deterministic(contract, model) | _crossed(contract, model) | worthless | uncapped
         return [Route(settled, CappedLimit()), Route(True, self)]
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+    def violations(self, contract: Capped, model: Flat) -> Iterator[Violation]:
         drift = (model.rate - model.dividend_yield) / model.vol - model.vol / 2
         too_low = (model.rate + drift**2 / 2) * contract.expiry < LOWEST_RATE
         requirement = f"times expiry must be at least {LOWEST_RATE:g} for a Capped option whose yield is negative too"
-        yield Fault("rate", model.rate, too_low, requirement, Status.UNSUPPORTED)
+        yield Violation("rate", model.rate, too_low, requirement, Status.UNSUPPORTED)
 
 
-class CappedLimit(Solver):
-    """Capped options for which it is already known whether, and when, the cap is reached."""
+class CappedLimit(Solver[Capped, Flat]):
+    """Capped options for which it is already known whether, and when, the cap is reached.
 
-    handles = ({"Capped"},)
+    Unlike `Deterministic`, it leaves an option whose cap is out of reach its vol.
+    """
 
-    def price(self, contract: Any, model: Any) -> Array:
+    handles = ({Capped},)
+
+    def price(self, contract: Capped, model: Flat) -> Array:
         carry, crossed = model.rate - model.dividend_yield, _crossed(contract, model)
         later = ~crossed & (contract.sign * (model.spot * jnp.exp(carry * contract.expiry) - contract.cap) > 0)
         cap, spot, carry = (jnp.where(later, x, 1) for x in (contract.cap, model.spot, carry))
@@ -129,8 +133,5 @@ class CappedLimit(Solver):
         return jnp.where(crossed | later | (payout == 0), paid, european(contract, model))
 
 
-def _crossed(contract: Any, model: Any) -> Numeric:
+def _crossed(contract: Capped, model: Flat) -> Array:
     return contract.sign * (model.spot - contract.cap) >= 0
-
-
-FORMULAS: tuple[Solver, ...] = (CappedFormula(),)

@@ -1,1 +1,1 @@
-"""Recombining lattices for one asset with flat parameters: one rollback, with schemes as data."""
+"""The lattices that `Auto` uses on one asset."""

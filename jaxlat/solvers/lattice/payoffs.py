@@ -1,18 +1,19 @@
 """A contract as a rollback sees it: values as functions of the spot's multiple of the root's."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import Custom, Vanilla
+from jaxlat.contracts import SpotContract, Vanilla
+from jaxlat.models import Flat
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.normal import quick_cdf
 from jaxlat.numerics.quadrature import cell_averages
 from jaxlat.solvers.analytic.vanilla import black
-from jaxlat.solvers.lattice.rollback import Tree
+from jaxlat.solvers.lattice.band import Tree
 
 _CELLS_PER_NODE = 8
 _WINDOW_NODES = 6
@@ -42,7 +43,7 @@ class Payoff(Protocol):
         """What putting off exercise by `dt` loses: `dt` times minus the pricing operator on the payoff."""
 
 
-def payoff_of(contract: Any, model: Any, root: Array) -> Payoff:
+def payoff_of(contract: SpotContract, model: Flat, root: Array) -> Payoff:
     return _UnitPut(contract, model, root) if isinstance(contract, Vanilla) else _UserPayoff(contract, model, root)
 
 
@@ -56,7 +57,7 @@ def oriented(tree: Tree, payoff: Payoff) -> Tree:
 class _UnitPut:
     """A call or put as a put of strike 1. Its values are bounded, so a band's edge and overflow do no harm."""
 
-    def __init__(self, contract: Vanilla, model: Any, root: Array) -> None:
+    def __init__(self, contract: Vanilla, model: Flat, root: Array) -> None:
         self.reflects = call = contract.is_call
         self.unit = jnp.where(call, root, contract.strike)
         self._moneyness = jnp.where(call, contract.strike, root) / self.unit
@@ -92,7 +93,7 @@ class _UnitPut:
 class _UserPayoff:
     reflects = False
 
-    def __init__(self, contract: Custom, model: Any, root: Array) -> None:
+    def __init__(self, contract: SpotContract, model: Flat, root: Array) -> None:
         self.unit = jnp.ones_like(root)
         self._contract, self._model, self._root = contract, model, root
 

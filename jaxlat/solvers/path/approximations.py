@@ -1,21 +1,24 @@
 """Two classic approximations to the European call or put on an arithmetic average."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.contracts.asian import ARITHMETIC
-from jaxlat.numerics.arrays import larger
+from jaxlat.contracts import Asian
+from jaxlat.features import Term
+from jaxlat.models import BlackScholes
+from jaxlat.numerics.arrays import larger, sum_after
 from jaxlat.numerics.normal import cdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.numerics.special import exprel
 from jaxlat.solvers.analytic.vanilla import black_with_limits
 from jaxlat.solvers.base import error_against
-from jaxlat.solvers.path.certain import UncertainPathSolver
+from jaxlat.solvers.path.averaging import MARKETS, Timeline, accrued, step_count, timeline
+from jaxlat.solvers.path.limits import StochasticPathSolver
 from jaxlat.solvers.path.presets import vecer_for
-from jaxlat.solvers.path.timeline import MARKETS, Timeline, accrued, after, step_count, timeline
+from jaxlat.solvers.path.state import fixed_strike
 
 _QUADRATURE = 24
 
@@ -40,39 +43,39 @@ class Samples(NamedTuple):
         return self.weight * jnp.exp(self.log_forward)
 
 
-class Approximation(UncertainPathSolver):
+class Approximation(StochasticPathSolver[Asian, BlackScholes]):
     """A formula for the average of the spots still to come. Past fixings only move the strike."""
 
-    handles = ({"Asian", ARITHMETIC, *MARKETS},)
+    handles = ({Asian, Term.ARITHMETIC, *MARKETS},)
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Asian, model: BlackScholes) -> Array:
         line = timeline(contract, model)
         remaining = line.today + line.spread.sum() + line.fixing.sum()
         divisor = jnp.where(remaining > 0, remaining, 1)
         samples = _samples(contract, line, divisor)
         mean = samples.today + samples.forward.sum()
-        cash = contract.strike - line.past * accrued(contract, model)
+        cash = fixed_strike(contract) - line.past * accrued(contract, model)
         uncertain = (cash > 0) & (jnp.sum(samples.weight * samples.variance) > 0)
         unit = model.spot * divisor
         option = self.undiscounted(contract.sign, samples, mean, jnp.where(uncertain, cash / unit, 1))
         value = jnp.where(uncertain, unit * option, contract.sign * (unit * mean - cash))
         return jnp.exp(-line.interest.sum()) * larger(value, 0)
 
-    def undiscounted(self, sign: Array, samples: Samples, mean: Array, strike: Array) -> Array:
+    def undiscounted(self, sign: Array | float, samples: Samples, mean: Array, strike: Array) -> Array:
         """The expected payoff for a spot of 1 and a positive strike."""
         raise NotImplementedError
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
+    def error(self, contract: Asian, model: BlackScholes, price: Array) -> Array:
         return error_against(vecer_for("standard"), contract, model, price)
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: Asian, model: BlackScholes) -> int:
         return step_count(contract, model) * (_QUADRATURE if contract.fixings is None else 1)
 
 
 class TurnbullWakeman(Approximation):
     """Turnbull and Wakeman (1991): Black's formula on a lognormal with the average's mean and variance."""
 
-    def undiscounted(self, sign: Array, samples: Samples, mean: Array, strike: Array) -> Array:
+    def undiscounted(self, sign: Array | float, samples: Samples, mean: Array, strike: Array) -> Array:
         variance = 2 * jnp.sum(samples.forward * jnp.expm1(samples.variance) * samples.later)
         return black_with_limits(sign, mean, strike, jnp.log1p(variance / jnp.where(mean > 0, mean, 1) ** 2))
 
@@ -80,7 +83,7 @@ class TurnbullWakeman(Approximation):
 class Curran(Approximation):
     """Curran (1994): exercise is taken to depend on the geometric average alone, which gives a lower bound."""
 
-    def undiscounted(self, sign: Array, samples: Samples, mean: Array, strike: Array) -> Array:
+    def undiscounted(self, sign: Array | float, samples: Samples, mean: Array, strike: Array) -> Array:
         centre = jnp.sum(samples.weight * (samples.log_forward - samples.variance / 2))
         variance = jnp.sum(samples.weight * samples.covariance)
         variance = jnp.where(variance > 0, variance, 1)
@@ -95,7 +98,7 @@ class Curran(Approximation):
         return larger(jnp.where(reachable, value, 0), sign * (mean - strike))
 
 
-def _samples(contract: Any, line: Timeline, total: Array) -> Samples:
+def _samples(contract: Asian, line: Timeline, total: Array) -> Samples:
     """The timeline's weights over `total`, at points a share `at` of the way through each step."""
     spread, fixing = line.spread / total, line.fixing / total
     nodes, weights = gauss_legendre(_QUADRATURE) if contract.fixings is None else (np.zeros(0), np.zeros(0))
@@ -108,7 +111,7 @@ def _samples(contract: Any, line: Timeline, total: Array) -> Samples:
         return (jnp.cumsum(amounts) - amounts)[:, None] + part
 
     growth, variance = line.growth[:, None], line.variance[:, None]
-    to_come = after(spread + fixing) + fixing
+    to_come = sum_after(spread + fixing) + fixing
     log_forward = reached(line.growth, growth * at)
     covariance = variance * at * (to_come[:, None] + spread[:, None] * (1 - at / 2))
     over_step, at_end = (each / total for each in line.contributions())
@@ -119,5 +122,5 @@ def _samples(contract: Any, line: Timeline, total: Array) -> Samples:
         log_forward=log_forward,
         variance=reached(line.variance, variance * at),
         covariance=reached(line.variance * (to_come + spread / 2), covariance),
-        later=after(over_step + at_end)[:, None] + at_end[:, None] * (1 - is_end / 2) + rest_of_step,
+        later=sum_after(over_step + at_end)[:, None] + at_end[:, None] * (1 - is_end / 2) + rest_of_step,
     )

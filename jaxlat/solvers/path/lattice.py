@@ -9,7 +9,7 @@ them: steps may have any length, and the probabilities are always valid.
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Lookback
-from jaxlat.numerics.arrays import larger
+from jaxlat.models import BlackScholes
+from jaxlat.numerics.arrays import larger, running_sum, sum_after
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.stencil import interpolate, stencil, take, total
 from jaxlat.solvers.base import rounding_error
-from jaxlat.solvers.path.certain import EVERYTHING, UncertainPathSolver, deviation_fault
+from jaxlat.solvers.path.averaging import PathOption, Timeline, timeline
 from jaxlat.solvers.path.kinks import positive_part
-from jaxlat.solvers.path.state import gain, log_move, opening, share_of
-from jaxlat.solvers.path.stencil import interpolate, stencil, take, total
-from jaxlat.solvers.path.timeline import Timeline, after, so_far, timeline
-from jaxlat.status import Fault
+from jaxlat.solvers.path.limits import StochasticPathSolver, deviation_violation
+from jaxlat.solvers.path.state import EVERY_PATH_OPTION, gain, log_move, opening, share_of
+from jaxlat.status import Violation
 
 _REACH = 5.0
 """Standard deviations from the middle of an axis to each end."""
@@ -67,7 +68,7 @@ class Date(NamedTuple):
     exercise: Array
 
 
-class PathLattice(UncertainPathSolver):
+class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
     """Five-branch steps with cubic interpolation, and one Richardson pass.
 
     The finer run cuts the life into `steps` steps and one more for each date, and each of those into `parts`.
@@ -79,29 +80,29 @@ class PathLattice(UncertainPathSolver):
     leads: int
     states: int
 
-    handles = (EVERYTHING,)
+    handles = (EVERY_PATH_OPTION,)
     forward_limit = 24
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: PathOption, model: BlackScholes) -> Array:
         return self._extrapolated(contract, model)[0]
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
+    def error(self, contract: PathOption, model: BlackScholes, price: Array) -> Array:
         """The gap to a coarser result, and a share of that one's extrapolation in case the two agree by chance."""
         coarser = dataclasses.replace(self._scaled(0.5), steps=self.steps // 2)
         rough, correction = coarser._extrapolated(contract, model)
-        return abs(price - rough) + abs(correction) / 16 + rounding_error(contract, price + model.spot)
+        return abs(price - rough) + abs(correction) / 16 + rounding_error(price + model.spot, contract)
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: PathOption, model: BlackScholes) -> int:
         return math.prod(self._sizes(contract))
 
     def resolution(self) -> float:
         return 2 * _REACH / self.leads
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        yield from super().faults(contract, model)
-        yield deviation_fault(contract, model, MAX_DEVIATION, "an Asian or a lookback option on a lattice")
+    def violations(self, contract: PathOption, model: BlackScholes) -> Iterator[Violation]:
+        yield from super().violations(contract, model)
+        yield deviation_violation(contract, model, MAX_DEVIATION, "an Asian or a lookback option on a lattice")
 
-    def _extrapolated(self, contract: Any, model: Any) -> tuple[Array, Array]:
+    def _extrapolated(self, contract: PathOption, model: BlackScholes) -> tuple[Array, Array]:
         """The price, and how much of it the extrapolation adds."""
         line = timeline(contract, model, _cuts(lax.stop_gradient(contract), self.steps))
         fine = self._hold(contract, model, line.split(self.parts))
@@ -116,10 +117,10 @@ class PathLattice(UncertainPathSolver):
         leads, states = (round(size * math.sqrt(factor)) for size in (self.leads, self.states))
         return dataclasses.replace(self, leads=leads, states=states)
 
-    def _sizes(self, contract: Any) -> tuple[int, int]:
+    def _sizes(self, contract: PathOption) -> tuple[int, int]:
         return self.leads, 1 if contract.strike is None else self.states
 
-    def _hold(self, contract: Any, model: Any, line: Timeline) -> Array:
+    def _hold(self, contract: PathOption, model: BlackScholes, line: Timeline) -> Array:
         """The value today if not exercised today. The spot enters only through the last interpolation."""
         rows, columns = self._sizes(contract)
         unit = lax.stop_gradient(model.spot)
@@ -127,7 +128,7 @@ class PathLattice(UncertainPathSolver):
         root = jnp.log(model.spot / state), jnp.log(state / unit)
         dates = self._dates(contract, line, root, unit)
         floating = contract.strike is None
-        scaled = contract if floating else contract.with_fields(strike=contract.strike / unit)
+        scaled = contract if contract.strike is None else contract.with_fields(strike=contract.strike / unit)
 
         def paid(date: Date, share: Array) -> Array:
             lead = date.leads.nodes(rows)[:, None]
@@ -165,7 +166,7 @@ class PathLattice(UncertainPathSolver):
         row = interpolate(values, first.leads.position(root[0]), 6)
         return state * row[0] if floating else unit * interpolate(row, first.states.position(root[1]), 6)
 
-    def _dates(self, contract: Any, line: Timeline, root: tuple[Array, Array], unit: Array) -> Date:
+    def _dates(self, contract: PathOption, line: Timeline, root: tuple[Array, Array], unit: Array) -> Date:
         zero = jnp.zeros_like(unit)
         if isinstance(contract, Lookback):
             # A new extreme is reflected: twice the overshoot is, in law, what the unseen path added (Levy).
@@ -173,16 +174,18 @@ class PathLattice(UncertainPathSolver):
         else:  # the trapezoidal rule, whose weight at a date is half behind it and half ahead
             behind, fixing = jnp.append(zero, line.spread / 2), jnp.append(zero, line.fixing)
             ahead = jnp.append(line.spread / 2, zero)
-            earlier = line.past + line.today + jnp.append(zero, so_far(behind + fixing + ahead)[:-1])
+            earlier = line.past + line.today + jnp.append(zero, running_sum(behind + fixing + ahead)[:-1])
             shares = [share_of(weight, earlier) for weight in (behind, behind + fixing, behind + fixing + ahead)]
-        exercise = (line.exercise | contract.american) & (so_far(line.length) > 0)
+        exercise = (line.exercise | contract.american) & (running_sum(line.length) > 0)
         strike = unit if contract.strike is None else larger(contract.strike, jnp.finfo(unit.dtype).eps * unit)
         kinks = zero, jnp.log(strike / unit)
         *paying, onward = shares
         leads, states = self._axes(*lax.stop_gradient((contract, line, onward, root, kinks)))
         return Date(leads, states, paying[0], paying[1], onward, jnp.append(False, exercise))
 
-    def _axes(self, contract: Any, line: Timeline, shares: Array, root: tuple, kinks: tuple) -> tuple[Axis, Axis]:
+    def _axes(
+        self, contract: PathOption, line: Timeline, shares: Array, root: tuple, kinks: tuple
+    ) -> tuple[Axis, Axis]:
         """Both axes at every date, each with a node where the payoff has its kink."""
 
         def advance(moments: tuple, terms: tuple) -> tuple[tuple, tuple]:
@@ -199,7 +202,7 @@ class PathLattice(UncertainPathSolver):
         zero = jnp.zeros_like(root[0])
         terms = shares, jnp.append(line.growth, zero), jnp.append(line.variance, zero)
         _, (lead, state, of_lead, of_state, _) = lax.scan(advance, (*root, zero, zero, zero), terms)
-        to_come = terms[2] + after(terms[2])
+        to_come = terms[2] + sum_after(terms[2])
         skew = 0.5 if isinstance(contract, Lookback) else 1.5  # in variances of the axis: half that of the spot
         least = 0.1 * jnp.finfo(zero.dtype).eps ** (1 / 3)  # on closer nodes, rounding would swamp gamma
 
@@ -214,7 +217,7 @@ class PathLattice(UncertainPathSolver):
         )
 
 
-def _cuts(contract: Any, steps: int) -> Array:
+def _cuts(contract: PathOption, steps: int) -> Array:
     """Shares of the expiry. An average moves fastest as it starts, so a late window gets half of them or more."""
     even = np.arange(1, steps) / steps
     ticks = jnp.asarray(even**2 / (even + _EASE) * (1 + _EASE), contract.expiry.dtype)

@@ -1,9 +1,9 @@
 """Grid sizes for each level of accuracy."""
 
-from typing import Any
-
 from jaxlat.contracts import Lookback
+from jaxlat.models import BlackScholes
 from jaxlat.solvers.base import Solver
+from jaxlat.solvers.path.averaging import PathOption
 from jaxlat.solvers.path.lattice import PathLattice
 from jaxlat.solvers.path.vecer import VecerGrid
 
@@ -17,13 +17,13 @@ def vecer_for(accuracy: str) -> VecerGrid:
     return VecerGrid(*_VECER[accuracy])
 
 
-def lattice_for(accuracy: str, contract: Any) -> PathLattice:
+def lattice_for(accuracy: str, contract: PathOption) -> PathLattice:
     sizes = _FLOATING if contract.strike is None else _EXTREME if isinstance(contract, Lookback) else _AVERAGE
     return PathLattice(*sizes[accuracy])
 
 
-def grid_for(accuracy: str, contract: Any, model: Any) -> Solver:
+def grid_for(accuracy: str, contract: PathOption, model: BlackScholes) -> Solver:
     """The cheapest grid that prices the whole batch, with true derivatives."""
     vecer = vecer_for(accuracy)
-    european = contract.european is True and vecer.covers(contract.features() | model.features())
+    european = contract.european is True and vecer.covers(contract, model)
     return vecer if european else lattice_for(accuracy, contract)

@@ -1,40 +1,65 @@
 """The one number that a path-dependent option remembers: the running average or the running extreme."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.contracts import Lookback
+from jaxlat.contracts import Asian, Lookback
+from jaxlat.features import EXERCISES, Handled, Term
+from jaxlat.models import BlackScholes
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.solvers.base import Solver
-from jaxlat.solvers.path.timeline import Timeline, accrued
-from jaxlat.status import Fault
+from jaxlat.solvers.path.averaging import MARKETS, PathOption, Timeline, accrued
+from jaxlat.status import Violation
 
-EXERCISES = {"American exercise", "Bermudan exercise"}
+EVERY_PATH_OPTION: Handled = {
+    Asian,
+    Lookback,
+    Term.ARITHMETIC,
+    Term.GEOMETRIC,
+    Term.FLOATING_STRIKE,
+    *EXERCISES,
+    *MARKETS,
+}
 
 
-class PathSolver(Solver):
+P = TypeVar("P", bound=PathOption, contravariant=True)
+B = TypeVar("B", bound=BlackScholes, contravariant=True)
+
+
+class PathSolver(Solver[P, B]):
     """A solver of Asian and lookback options. It checks what neither the contract nor the model can alone."""
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
+    def violations(self, contract: P, model: B) -> Iterator[Violation]:
         if isinstance(contract, Lookback) and contract.extreme is not None:
             side = contract.direction * (contract.extreme - model.spot)
             for which, word, direction in (("maximum", "below", 1), ("minimum", "above", -1)):
                 requirement = f"is the {which} so far for this kind of option, so it must not be {word} the spot"
-                yield Fault("extreme", contract.extreme, (contract.direction == direction) & (side < 0), requirement)
+                yield Violation(
+                    "extreme", contract.extreme, (contract.direction == direction) & (side < 0), requirement
+                )
 
 
-def opening(contract: Any, model: Any, line: Timeline | None = None) -> Array:
-    """The state today. An average needs the timeline, for its weights."""
+def opening_extreme(contract: Lookback, spot: Array) -> Array:
+    extreme = spot if contract.extreme is None else contract.extreme
+    if contract.strike is None:
+        return extreme
+    # An extreme short of the strike pays what one at the strike does, and so the payoff has no kink.
+    return jnp.where(contract.direction * (extreme - contract.strike) > 0, extreme, contract.strike)
+
+
+def fixed_strike(contract: PathOption) -> Array:
+    """The strike, for a solver that handles no floating one."""
+    return cast(Array, contract.strike)
+
+
+def opening(contract: PathOption, model: BlackScholes, line: Timeline) -> Array:
+    """The state today."""
     spot = model.spot
-    if line is None or isinstance(contract, Lookback):
-        extreme = spot if contract.extreme is None else contract.extreme
-        if contract.strike is None:
-            return extreme
-        # An extreme short of the strike pays what one at the strike does, and so the payoff has no kink.
-        return jnp.where(contract.direction * (extreme - contract.strike) > 0, extreme, contract.strike)
+    if isinstance(contract, Lookback):
+        return opening_extreme(contract, spot)
     seasoned = line.past > 0
     share = share_of(line.today, line.past)
     past = jnp.where(seasoned, accrued(contract, model), spot)
@@ -51,7 +76,7 @@ def share_of(weight: Array, earlier: Array) -> Array:
     return jnp.where(begun, weight / jnp.where(begun, earlier + weight, 1), 1)
 
 
-def log_move(contract: Any, lead: Array, share: Numeric) -> Array:
+def log_move(contract: PathOption, lead: Array, share: Numeric) -> Array:
     """The change in log(state) as it takes in a spot that leads it by `lead` = log(spot / state)."""
     if isinstance(contract, Lookback):
         return jnp.where(contract.direction * lead > 0, share * lead, 0)
@@ -60,6 +85,6 @@ def log_move(contract: Any, lead: Array, share: Numeric) -> Array:
     return jnp.log((1 - share) + share * jnp.exp(lead))
 
 
-def gain(contract: Any, spot: Array, state: Array) -> Array:
+def gain(contract: PathOption, spot: Array, state: Array) -> Array:
     """What exercise pays, before the floor at 0."""
     return contract.sign * (spot - state if contract.strike is None else state - contract.strike)

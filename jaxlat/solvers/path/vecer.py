@@ -14,18 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts.asian import ARITHMETIC, FLOATING
-from jaxlat.models import Curve
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.contracts import Asian
+from jaxlat.features import Term
+from jaxlat.models import BlackScholes, Curve
+from jaxlat.numerics.arrays import Numeric, larger, running_sum, sum_after
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.numerics.special import exprel
+from jaxlat.numerics.stencil import interpolate
 from jaxlat.solvers.base import Route, rounding_error
-from jaxlat.solvers.deterministic import total_variance
-from jaxlat.solvers.path.certain import deviation_fault
+from jaxlat.solvers.path.averaging import MARKETS, Timeline, accrued, timeline
+from jaxlat.solvers.path.limits import deviation_violation
 from jaxlat.solvers.path.state import PathSolver
-from jaxlat.solvers.path.stencil import interpolate
-from jaxlat.solvers.path.timeline import MARKETS, Timeline, accrued, after, so_far, timeline
-from jaxlat.status import Fault
+from jaxlat.status import Violation
 
 _REACH = 5.5
 """Standard deviations from the kink to each end of the grid."""
@@ -37,7 +37,7 @@ _STAGE = 1 - 0.5**0.5
 """Alexander's (1977) two-stage implicit step: of second order, and it damps the kink."""
 
 
-class VecerGrid(PathSolver):
+class VecerGrid(PathSolver[Asian, BlackScholes]):
     """Fourth-order finite differences on `nodes` values of Z, with `passes` Richardson passes in time.
 
     The coarsest run takes `steps` steps and one more for each date.
@@ -47,10 +47,10 @@ class VecerGrid(PathSolver):
     steps: int
     passes: int = 1
 
-    handles = ({"Asian", ARITHMETIC, FLOATING, *MARKETS},)
+    handles = ({Asian, Term.ARITHMETIC, Term.FLOATING_STRIKE, *MARKETS},)
     forward_limit = 16
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: Asian, model: BlackScholes) -> Array:
         line = timeline(contract, model, _cuts(*lax.stop_gradient((contract, model)), self.steps))
         scale, first, spacing = self._grid(contract, lax.stop_gradient(line))
         levels = jnp.sinh(spacing * (first + jnp.arange(self.nodes, dtype=scale.dtype)))
@@ -78,24 +78,24 @@ class VecerGrid(PathSolver):
         time_value = jnp.minimum(unit * larger(time_value, 0), jnp.minimum(given, given + expected))
         return jnp.exp(-line.interest.sum()) * (value + jnp.where(inside, time_value, 0))
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
+    def error(self, contract: Asian, model: BlackScholes, price: Array) -> Array:
         rough = dataclasses.replace(self, nodes=2 * self.nodes // 3, steps=self.steps // 2)
-        return abs(price - rough.price(contract, model)) + rounding_error(contract, price + model.spot)
+        return abs(price - rough.price(contract, model)) + rounding_error(price + model.spot, contract)
 
-    def routes(self, contract: Any, model: Any) -> list[Route]:
+    def routes(self, contract: Asian, model: BlackScholes) -> list[Route]:
         """A wide spread of outcomes stretches the grid, which then needs more nodes."""
         carry = _largest(model.rate) + _largest(model.dividend_yield)
-        wide = (total_variance(contract, model) > _USUAL_DEVIATION**2) | (carry * contract.expiry > 2)
+        wide = (model.total_variance(contract.expiry) > _USUAL_DEVIATION**2) | (carry * contract.expiry > 2)
         return [Route(wide, dataclasses.replace(self, nodes=6 * self.nodes)), Route(True, self)]
 
-    def faults(self, contract: Any, model: Any) -> Iterator[Fault]:
-        yield from super().faults(contract, model)
-        yield deviation_fault(contract, model, _MAX_DEVIATION, "a European arithmetic Asian")
+    def violations(self, contract: Asian, model: BlackScholes) -> Iterator[Violation]:
+        yield from super().violations(contract, model)
+        yield deviation_violation(contract, model, _MAX_DEVIATION, "a European arithmetic Asian")
 
-    def footprint(self, contract: Any, model: Any) -> int:
+    def working_size(self, contract: Asian, model: BlackScholes) -> int:
         return self.nodes
 
-    def _grid(self, contract: Any, line: Timeline) -> tuple[Array, Array, Array]:
+    def _grid(self, contract: Asian, line: Timeline) -> tuple[Array, Array, Array]:
         """Node i is at Z = scale * sinh(spacing * (first + i)), and one node is on the kink at 0."""
         holding, variance = _holdings(contract, line), line.variance
         deviation = jnp.sqrt(larger(jnp.sum(variance * holding**2), 0))
@@ -119,16 +119,16 @@ def _least_scale(like: Array) -> float:
     return 16 * float(jnp.finfo(like.dtype).eps)
 
 
-def _delivered(contract: Any, line: Timeline) -> Any:
+def _delivered(contract: Asian, line: Timeline) -> Any:
     """The forward of the spot that a floating strike is set against, per unit of spot."""
     return line.forwards()[-1] if contract.strike is None else 0
 
 
-def _holdings(contract: Any, line: Timeline, index: Any = np.s_[:], left: Any = 0.5) -> Array:
+def _holdings(contract: Asian, line: Timeline, index: Any = np.s_[:], left: Any = 0.5) -> Array:
     """The holding in the steps at `index`, with a share `left` of each still to go."""
     spread, fixing = line.contributions()
     in_step = (line.spread * line.forwards())[index] * left * exprel(-line.growth[index] * left)
-    return (after(spread + fixing) + fixing)[index] + in_step - _delivered(contract, line)
+    return (sum_after(spread + fixing) + fixing)[index] + in_step - _delivered(contract, line)
 
 
 def _runs(steps: int, passes: int, dtype: Any) -> tuple[np.ndarray, ...]:
@@ -147,14 +147,14 @@ def _runs(steps: int, passes: int, dtype: Any) -> tuple[np.ndarray, ...]:
     return index.astype(np.int32), *(each.astype(dtype) for each in shares)
 
 
-def _cuts(contract: Any, model: Any, steps: int) -> Array:
+def _cuts(contract: Asian, model: BlackScholes, steps: int) -> Array:
     """Shares of the expiry that divide the risk evenly, but for shorter steps at the end, where the kink is."""
     line = timeline(contract, model, np.arange(1, 16) / 16)
     holding, variance = _holdings(contract, line), line.variance
     tiny = jnp.finfo(variance.dtype).tiny
 
     def elapsed(amounts: Array) -> Array:
-        totals = jnp.append(jnp.zeros_like(amounts[0]), so_far(larger(amounts, 0)))
+        totals = jnp.append(jnp.zeros_like(amounts[0]), running_sum(larger(amounts, 0)))
         return totals / larger(totals[-1], tiny)
 
     clock = (elapsed(variance * holding**2) + elapsed(jnp.where(holding != 0, variance, 0))) / 2

@@ -1,0 +1,29 @@
+"""Options that pay all or nothing at expiry."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat.contracts.base import Option
+from jaxlat.contracts.spot import SpotContract
+from jaxlat.fields import AMOUNT, Numbers, number, word
+from jaxlat.numerics.arrays import Numeric
+
+
+class Digital(Option, SpotContract):
+    """Pays `amount` in cash, or that many units of the asset, if the spot ends in the money.
+
+    A call is in the money above `strike` and a put below it. `pays` is "cash" or "asset".
+    """
+
+    strike: Numbers = number(AMOUNT)
+    amount: Numbers = number(AMOUNT, default=1.0)
+    pays: str = word("cash", "asset", default="cash")
+
+    def exercise_value(self, spot: Array) -> Array:
+        return jnp.where(self.sign * (spot - self.strike) > 0, self.gain(spot), 0)
+
+    def paying_range(self) -> tuple[Numeric, Numeric]:
+        return self.in_the_money(self.strike)
+
+    def gain(self, spot: Array) -> Array:
+        return self.amount * (spot if self.pays == "asset" else jnp.ones_like(spot))

@@ -1,0 +1,121 @@
+"""`BoundaryIteration`, and the routes that take it over the whole domain."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Vanilla
+from jaxlat.features import Term
+from jaxlat.models import Flat
+from jaxlat.numerics.arrays import at_least
+from jaxlat.solvers.american.boundary import Grid, Problem, solve
+from jaxlat.solvers.american.premium import early_exercise_premium
+from jaxlat.solvers.analytic.vanilla import BlackScholesFormula, black
+from jaxlat.solvers.base import Route, Solver, check_count, rounding_error
+from jaxlat.solvers.lattice.flat import SmoothLattice
+from jaxlat.solvers.limits import Deterministic, is_deterministic
+from jaxlat.solvers.symmetry import Terms, as_put, last_relevant_time
+
+_SETTLED = 18.0
+"""The boundary is within exp(-this) of the perpetual one after this many of its time constants."""
+
+
+class BoundaryIteration(Solver[Vanilla, Flat]):
+    """Andersen, Lake and Offengenden (2016): iterate on the exercise boundary, then integrate the premium.
+
+    Args:
+        nodes: collocation nodes on the boundary.
+        points: quadrature points in each node's integral.
+        iterations: rounds of the fixed point.
+        price_points: quadrature points in the price's integral.
+
+    An option that is extreme (very long, or with very high or low vol against its rates) gets several times
+    these settings. One with two boundaries (for a put, yield < rate < 0) goes to a lattice of like accuracy.
+    """
+
+    nodes: int = 8
+    points: int = 6
+    iterations: int = 8
+    price_points: int = 20
+
+    handles = ({Vanilla, Term.AMERICAN},)
+    scales_with_time = True
+
+    def __post_init__(self) -> None:
+        for name, low, high in (
+            ("nodes", 2, 64),
+            ("points", 3, 256),
+            ("iterations", 1, 200),
+            ("price_points", 4, 2048),
+        ):
+            check_count(self, name, low, high)
+
+    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+        put = as_put(contract, model)
+        rate, income, variance = (x * put.expiry for x in (put.rate, put.dividend_yield, put.vol**2))
+        # Early exercise earns rate - yield * spot / strike, with spot / strike between 0 and 1.
+        rounding = np.finfo(variance.dtype).eps
+        never_early = (rate <= rounding) & (rate - income <= rounding)
+        ordinary = (abs(rate) <= 0.6) & (abs(income) <= 0.6) & (variance <= 2) & ((rate - income) ** 2 <= 6 * variance)
+        thorough = _Thorough(
+            min(self.nodes + 8, 64),
+            min(3 * self.points + 9, 256),
+            min(self.iterations + 10, 200),
+            min(8 * self.price_points, 2048),
+        )
+        return [
+            Route(contract.european | never_early, BlackScholesFormula()),
+            Route(is_deterministic(contract, model), Deterministic()),
+            Route(rate < 0, SmoothLattice(16 * min(self.nodes, 16) ** 2)),
+            Route(ordinary, self),
+            Route(True, thorough),
+        ]
+
+    def price(self, contract: Vanilla, model: Flat) -> Array:
+        put, horizon = self._horizons(as_put(contract, model))
+        spot, strike, expiry, vol, rate, income = put
+        depth, limit = self._boundary(put, horizon)
+        gap = jnp.log(spot / strike) - limit
+        value = black(-1, spot * jnp.exp(-income * expiry), strike * jnp.exp(-rate * expiry), vol * jnp.sqrt(expiry))
+        value = value + early_exercise_premium(put, gap, depth, horizon, self.price_points, isinstance(self, _Thorough))
+        payoff = contract.exercise_value(model.spot)
+        return jnp.where(gap + depth[-1] > 0, at_least(value, payoff), payoff)
+
+    def critical_spot(self, contract: Vanilla, model: Flat) -> Array:
+        """The exercise boundary today."""
+        put = as_put(contract, model)
+        depth, limit = self._boundary(put, self._horizons(put._replace(spot=0 * put.spot))[1])
+        return contract.strike * jnp.exp(contract.sign * (depth[-1] - limit))
+
+    def error(self, contract: Vanilla, model: Flat, price: Array) -> Array:
+        """Twice the gap to a finer solution, and a share of the premium in case the two agree by chance."""
+        finer = type(self)(
+            min(self.nodes * 3 // 2, 64),
+            min(self.points * 3 // 2 + 1, 256),
+            min(self.iterations + 4, 200),
+            min(2 * self.price_points, 2048),
+        )
+        return 2.5 * abs(price - finer.price(contract, model)) + 4 * rounding_error(price, contract)
+
+    def working_size(self, contract: Vanilla, model: Flat) -> int:
+        return math.ceil(self.nodes * self.points / 8)  # an eighth: with the batch innermost, long chunks pay
+
+    def _horizons(self, put: Terms) -> tuple[Terms, Array]:
+        """The put cut short where its later life does not matter, and the span over which its boundary moves."""
+        return put, put.expiry
+
+    def _boundary(self, put: Terms, horizon: Array) -> tuple[Array, Array]:
+        problem = Problem(put.rate * horizon, put.dividend_yield * horizon, put.vol * jnp.sqrt(horizon))
+        return solve(Grid(self.nodes, self.points, self.iterations), problem), problem.log_limit
+
+
+class _Thorough(BoundaryIteration):
+    """For options whose features lie on time scales far shorter than their life."""
+
+    def _horizons(self, put: Terms) -> tuple[Terms, Array]:
+        put = put._replace(expiry=last_relevant_time(put))
+        drift = put.rate - put.dividend_yield - put.vol**2 / 2
+        settling = lax.stop_gradient(_SETTLED / (put.rate + drift**2 / (2 * put.vol**2)))
+        return put, jnp.where(settling < put.expiry, settling, put.expiry)

@@ -1,0 +1,127 @@
+"""The default solver, which picks a method for each option."""
+
+import numpy as np
+
+from jaxlat.contracts import Capped, Contract, Rainbow, SpotContract, Vanilla
+from jaxlat.features import Term
+from jaxlat.models import BlackScholes, Diffusion, Flat, Model, TwoAssets
+from jaxlat.numerics.arrays import Mask
+from jaxlat.solvers.american.iteration import BoundaryIteration
+from jaxlat.solvers.analytic.barrier import BarrierFormula
+from jaxlat.solvers.analytic.capped import CappedFormula
+from jaxlat.solvers.analytic.digital import DigitalFormula, TouchFormula
+from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
+from jaxlat.solvers.base import ACCURACIES, Route, Solver, check_precision, check_word
+from jaxlat.solvers.lattice.solver import Lattice
+from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula
+from jaxlat.solvers.path.averaging import PathOption
+from jaxlat.solvers.path.lookback_formula import LookbackFormula
+from jaxlat.solvers.path.presets import lattice_for, vecer_for
+from jaxlat.solvers.path.state import EVERY_PATH_OPTION
+from jaxlat.solvers.plan import make_plan
+from jaxlat.solvers.two_factor.formulas import EARLY, EUROPEAN
+from jaxlat.solvers.two_factor.plane import PlaneLattice, european_solver
+
+_ITERATION = {
+    "fast": BoundaryIteration(nodes=6, points=5, iterations=4, price_points=12),
+    "standard": BoundaryIteration(),
+    "high": BoundaryIteration(nodes=16, points=14, iterations=16, price_points=48),
+}
+_PLANE_STEPS = {"fast": (128, 256), "standard": (512, 768), "high": (1536, 2048)}
+"""For American exercise, and for Bermudan, whose kinks cost more."""
+
+
+class _FlatVanillas(Solver[Vanilla, Flat]):
+    accuracy: str
+
+    handles = BoundaryIteration.handles
+
+    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+        return _ITERATION[self.accuracy].routes(contract, model)
+
+
+class _CappedOptions(Solver[Capped, Flat]):
+    accuracy: str
+
+    handles = CappedFormula.handles
+
+    def routes(self, contract: Capped, model: Flat) -> list[Route]:
+        return CappedFormula().routes(contract, model)
+
+
+class _SpotContracts(Solver[SpotContract, Diffusion]):
+    accuracy: str
+
+    handles = Lattice.handles
+
+    def routes(self, contract: SpotContract, model: Diffusion) -> list[Route]:
+        formulas = BlackScholesFormula(), DigitalFormula(), BarrierFormula(), TouchFormula()
+        return [*_european(contract, model, *formulas), *Lattice(accuracy=self.accuracy).routes(contract, model)]
+
+
+class _PathOptions(Solver[PathOption, BlackScholes]):
+    accuracy: str
+
+    handles = (EVERY_PATH_OPTION,)
+
+    def routes(self, contract: PathOption, model: BlackScholes) -> list[Route]:
+        quick = _european(contract, model, GeometricAsianFormula(), LookbackFormula(), vecer_for(self.accuracy))
+        return [*quick, *lattice_for(self.accuracy, contract).routes(contract, model)]
+
+
+class _Rainbows(Solver[Rainbow, TwoAssets]):
+    accuracy: str
+
+    handles = (EUROPEAN, EARLY)
+
+    def routes(self, contract: Rainbow, model: TwoAssets) -> list[Route]:
+        limit, formula = european_solver(contract).routes(contract, model)
+        lattice = PlaneLattice(_PLANE_STEPS[self.accuracy][Term.BERMUDAN in contract.features()])
+        held = contract.european is True or contract.european | _never_exercised(contract, model)
+        return [limit, Route(held, formula.solver), Route(True, lattice)]
+
+
+_FAMILIES = (_FlatVanillas, _CappedOptions, _SpotContracts, _PathOptions, _Rainbows)
+"""The first that covers a batch routes it."""
+
+
+class Auto(Solver[Contract, Model]):
+    """The best method for each option, at an `accuracy` of "fast", "standard" or "high"."""
+
+    accuracy: str = "standard"
+
+    handles = tuple(features for family in _FAMILIES for features in family.handles)
+
+    def __post_init__(self) -> None:
+        check_word(self, "accuracy", ACCURACIES)
+
+    def explain(self, contract: Contract, model: Model) -> np.ndarray:
+        """The method chosen for each option, as text for people to read; "" for an invalid option."""
+        plan = make_plan(contract, model, self)
+        return np.array([*map(repr, plan.solvers), ""])[plan.route]
+
+    def routes(self, contract: Contract, model: Model) -> list[Route]:
+        families: list[Solver] = [family(self.accuracy) for family in _FAMILIES]
+        return next(family for family in families if family.covers(contract, model)).routes(contract, model)
+
+    def check(self, contract: Contract, model: Model) -> None:
+        super().check(contract, model)
+        check_precision(self.accuracy, contract)
+
+
+def _european(contract: Contract, model: Model, *solvers: Solver) -> list[Route]:
+    """Routes that take the European options to the first solver that covers them. Further routes must follow."""
+    for solver in solvers:
+        if contract.european is not False and solver.covers(contract, model):
+            applies = contract.european & solver.applies(contract, model)
+            return [Route(applies & when, each) for when, each in solver.routes(contract, model)]
+    return []
+
+
+def _never_exercised(contract: Rainbow, model: TwoAssets) -> Mask:
+    """Where the payoff is convex and waiting costs nothing at any spots."""
+    sign, interest = contract.sign, model.flat_rate * contract.strike
+    never = (contract.linear | ((sign > 0) == (contract.on == "max"))) & (sign * interest >= 0)
+    for units, asset in zip(contract.holdings, model.flat_assets, strict=True):
+        never = never & (sign * units * asset.dividend_yield <= 0)
+    return never

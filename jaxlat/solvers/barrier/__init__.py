@@ -1,1 +1,0 @@
-"""Published methods for barrier options."""

@@ -1,1 +1,0 @@
-"""American calls and puts from the integral equation of their exercise boundary."""

@@ -1,0 +1,33 @@
+"""`Analytic`, which finds the closed form for a contract and a model."""
+
+from jaxlat.contracts import Contract
+from jaxlat.models import Model
+from jaxlat.solvers.analytic.barrier import BarrierFormula
+from jaxlat.solvers.analytic.capped import CappedFormula
+from jaxlat.solvers.analytic.digital import DigitalFormula, TouchFormula
+from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
+from jaxlat.solvers.base import Route, Solver
+from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula, ZeroStrikeAsianFormula
+from jaxlat.solvers.path.lookback_formula import LookbackFormula
+from jaxlat.solvers.two_factor.formulas import Stulz
+
+_FORMULAS: tuple[Solver, ...] = (
+    BlackScholesFormula(),
+    DigitalFormula(),
+    CappedFormula(),
+    BarrierFormula(),
+    TouchFormula(),
+    GeometricAsianFormula(),
+    ZeroStrikeAsianFormula(),
+    LookbackFormula(),
+    Stulz(),
+)
+
+
+class Analytic(Solver[Contract, Model]):
+    """The closed form for the contract and model, where there is one."""
+
+    handles = tuple(features for formula in _FORMULAS for features in formula.handles)
+
+    def routes(self, contract: Contract, model: Model) -> list[Route]:
+        return next(formula for formula in _FORMULAS if formula.covers(contract, model)).routes(contract, model)

@@ -1,0 +1,154 @@
+"""The steps of a path-dependent option's life, with the weight that each has in an average.
+
+`solvers.timeline` merges the events of one date. A path must see the spot both before and after a dividend, so here
+each event has a step of its own, and further cuts make the steps of a grid.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxlat.contracts import (
+    Asian,
+    Bermudan,
+    Lookback,
+)
+from jaxlat.features import Term
+from jaxlat.models import BlackScholes
+from jaxlat.models.curve import Curve, integral
+from jaxlat.numerics.arrays import Numeric, running_sum
+from jaxlat.numerics.special import exprel
+from jaxlat.record import date_tolerance, due_by
+
+PathOption = Asian | Lookback
+
+MARKETS = {Term.CURVES, Term.PROPORTIONAL_DIVIDENDS}
+"""The model features that a timeline captures."""
+
+
+class Timeline(NamedTuple):
+    """Steps within which the rate, the yield and the vol are constant. Some may have no length.
+
+    The average's weights (`past`, `today`, `spread` and `fixing`) add up to 1.
+    """
+
+    past: Array
+    """The weight of the accrued average."""
+    today: Array
+    """The weight of today's spot."""
+    length: Array
+    interest: Array
+    """rate * length."""
+    growth: Array
+    """The change in the log of the forward."""
+    variance: Array
+    spread: Array
+    """The weight that continuous averaging spreads evenly over the step."""
+    fixing: Array
+    """The weight of the spot at the step's end."""
+    exercise: Array
+    """Whether the step ends on a Bermudan date."""
+    drops: Array
+    """Whether the step is the instant in which the spot goes ex a dividend."""
+
+    def split(self, parts: int) -> Self:
+        """The timeline with each step cut into equal parts."""
+        last = np.tile(np.arange(parts) == parts - 1, self.length.size)
+        shared = ("length", "interest", "growth", "variance", "spread")
+        return self._replace(
+            **{name: jnp.repeat(getattr(self, name) / parts, parts) for name in shared},
+            fixing=jnp.where(last, jnp.repeat(self.fixing, parts), 0),
+            exercise=last & jnp.repeat(self.exercise, parts),
+            drops=jnp.repeat(self.drops, parts),
+        )
+
+    def forwards(self) -> Array:
+        """The forward at each step's end, per unit of spot."""
+        return jnp.exp(running_sum(self.growth))
+
+    def contributions(self) -> tuple[Array, Array]:
+        """What each step's `spread` and `fixing` add to the expected arithmetic average, per unit of spot."""
+        forwards = self.forwards()
+        return self.spread * forwards * exprel(-self.growth), self.fixing * forwards
+
+
+def timeline(contract: PathOption, model: BlackScholes, cuts: ArrayLike = ()) -> Timeline:
+    """The steps between the dates of the contract and the model, and `cuts`, which are shares of the expiry."""
+    expiry = contract.expiry
+    cuts = jnp.asarray(cuts, expiry.dtype)
+    # Dates that coincide keep this order: the spot goes ex, is fixed, and then the holder decides.
+    dates = {"cuts": cuts * expiry}
+    for name in ("vol", "rate", "dividend_yield"):
+        if isinstance(term := getattr(model, name), Curve):
+            dates[name] = term.times[:-1]
+    falls: Numeric = 0
+    if model.dividends is not None and model.dividends.proportional is not None:
+        dates["cum"] = dates["ex"] = model.dividends.times
+        falls = jnp.log1p(-model.dividends.proportional)
+    if isinstance(contract, Asian):
+        dates["average"] = contract.start[None] if contract.fixings is None else contract.fixings
+    if isinstance(contract.exercise, Bermudan):
+        dates["exercise"] = contract.exercise.times
+
+    times = jnp.concatenate(list(dates.values()))
+    rounding = date_tolerance(expiry)
+    live = due_by(times, expiry)
+    live = live.at[: cuts.size].set(True)  # at expiry 0 they still carry theta
+    times = jnp.where(live, times, 0)
+    # Later kinds of date are nudged, so that rounding in the schedules does not upset the order.
+    rank = np.repeat(np.arange(len(dates)), [each.size for each in dates.values()])
+    order = jnp.argsort(lax.stop_gradient(times + rank.astype(times.dtype) * rounding), stable=True)
+    edges = jnp.concatenate([jnp.zeros_like(expiry)[None], times[order], expiry[None]])
+
+    def at_ends(name: str, values: Numeric = 1) -> Array:
+        """`values` at the steps that end on the named dates, and 0 elsewhere."""
+        parts = [jnp.zeros_like(each) + (values if key == name else 0) for key, each in dates.items()]
+        return jnp.append(jnp.where(live, jnp.concatenate(parts), 0)[order], jnp.zeros_like(expiry))
+
+    def over_steps(term: Array | Curve, power: int = 1) -> Array:
+        return jnp.diff(integral(term, edges, power))
+
+    length, interest = jnp.diff(edges), over_steps(model.rate)
+    drop = at_ends("ex", falls)
+    past, today, spread, fixing = _weights(contract, length, at_ends("average"))
+    return Timeline(
+        past=past,
+        today=today,
+        length=length,
+        interest=interest,
+        growth=interest - over_steps(model.dividend_yield) + drop,
+        variance=over_steps(model.vol, power=2),
+        spread=spread,
+        fixing=fixing,
+        exercise=at_ends("exercise") > 0,
+        drops=drop < 0,
+    )
+
+
+def step_count(contract: PathOption, model: BlackScholes) -> int:
+    """About how many steps the dates alone make."""
+    return 1 + sum(entry.value.size for record in (contract, model) for entry in record.entries() if entry.spec.dated)
+
+
+def _weights(contract: PathOption, length: Array, marks: Array) -> list[Array]:
+    """The average's weights, given the steps that end on a fixing or on the start of continuous averaging."""
+    nothing = jnp.zeros_like(length)
+    past, today, spread, fixing = nothing[0], nothing[0], nothing, nothing
+    if isinstance(contract, Asian) and contract.fixings is not None:
+        past, today = (jnp.sum(when, dtype=length.dtype) for when in (contract.fixings < 0, contract.fixings == 0))
+        fixing = marks
+    elif isinstance(contract, Asian):
+        past, today = jnp.where(contract.start < 0, -contract.start, 0), today + getattr(contract, "at_spot", 0)
+        spread = jnp.where((contract.start <= 0) | (running_sum(marks) > marks), length, 0)
+    total = past + today + spread.sum() + fixing.sum()
+    # An average over no time at all is the spot at expiry.
+    weights = [jnp.where(total > 0, x / jnp.where(total > 0, total, 1), 0) for x in (past, today, spread, fixing)]
+    return [*weights[:3], weights[3] + (np.arange(length.size) == length.size - 1) * (total <= 0)]
+
+
+def accrued(contract: Asian, model: BlackScholes) -> Array:
+    """The mean of the past fixings; any finite number if there are none."""
+    return model.spot if contract.accrued_average is None else contract.accrued_average

@@ -1,0 +1,84 @@
+"""Asian and lookback options with nothing left to chance: no vol, no time or a spot of 0."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Lookback
+from jaxlat.models import BlackScholes
+from jaxlat.numerics.arrays import larger
+from jaxlat.solvers.base import Route
+from jaxlat.solvers.limits import has_no_variance
+from jaxlat.solvers.path.averaging import PathOption, Timeline, step_count, timeline
+from jaxlat.solvers.path.state import EVERY_PATH_OPTION, B, P, PathSolver, gain, opening
+from jaxlat.status import Status, Violation
+
+_SEARCH_TIMES = 512
+
+
+class DeterministicPath(PathSolver[PathOption, BlackScholes]):
+    """The best discounted payoff along the path of the forward. Unlike `Deterministic`, it carries a state."""
+
+    handles = (EVERY_PATH_OPTION,)
+
+    def price(self, contract: PathOption, model: BlackScholes) -> Array:
+        return self._best(contract, model, _SEARCH_TIMES)
+
+    def error(self, contract: PathOption, model: BlackScholes, price: Array) -> Array:
+        return abs(price - self._best(contract, model, _SEARCH_TIMES // 3)) + super().error(contract, model, price)
+
+    def working_size(self, contract: PathOption, model: BlackScholes) -> int:
+        return _SEARCH_TIMES + step_count(contract, model)
+
+    def _best(self, contract: PathOption, model: BlackScholes, times: int) -> Array:
+        line = timeline(contract, model, () if contract.european is True else np.arange(1, times) / times)
+        before, now = _states(contract, model, line)
+        spots, discounts = model.spot * line.forwards(), jnp.exp(-jnp.cumsum(line.interest))
+        worth = discounts * gain(contract, spots, now)
+        early = [
+            jnp.where(contract.exercisable_today, gain(contract, model.spot, opening(contract, model, line)), 0)[None],
+            jnp.where(line.exercise | contract.american, worth, 0),
+            jnp.where(contract.american, discounts * gain(contract, spots, before), 0),
+        ]
+        choices = jnp.concatenate([worth[-1:], *early])
+        return larger(choices[jnp.argmax(choices)], 0)
+
+
+def _states(contract: PathOption, model: BlackScholes, line: Timeline) -> tuple[Array, Array]:
+    """The state at each step's end, before and after any fixing there."""
+    spots, first = model.spot * line.forwards(), opening(contract, model, line)
+    if isinstance(contract, Lookback):
+        extremes = contract.direction * larger(lax.cummax(contract.direction * spots), contract.direction * first)
+        return extremes, extremes
+    known = line.past + line.today
+    weight = known + jnp.cumsum(line.spread + line.fixing)
+    if contract.average == "arithmetic":
+        origin, (spread, fixing) = known * first, (model.spot * each for each in line.contributions())
+    else:
+        alive = model.spot > 0
+        logs = jnp.log(jnp.where(alive, spots, 1))
+        origin = known * jnp.log(jnp.where(first > 0, first, 1))
+        spread, fixing = line.spread * (logs - line.growth / 2), line.fixing * logs
+    total = origin + jnp.cumsum(spread + fixing)
+
+    def average(total: Array, weight: Array) -> Array:
+        mean = total / jnp.where(weight > 0, weight, 1)
+        if contract.average == "geometric":
+            mean = jnp.where(alive | (weight <= line.past), jnp.exp(mean), 0)
+        return jnp.where(weight > 0, mean, spots)
+
+    earlier = jnp.append(known, weight[:-1]) + line.spread
+    return average(total - fixing, earlier), average(total, weight)
+
+
+def deviation_violation(contract: PathOption, model: BlackScholes, limit: float, what: str) -> Violation:
+    """Refuses the options whose log spot spreads further than a grid can follow."""
+    variance, requirement = model.total_variance(contract.expiry), f"must be at most {limit:g} for {what}"
+    return Violation("vol * sqrt(expiry)", variance**0.5, variance > limit**2, requirement, Status.UNSUPPORTED)
+
+
+class StochasticPathSolver(PathSolver[P, B]):
+    """A solver that never meets a limit: those options go to `DeterministicPath`."""
+
+    def routes(self, contract: P, model: B) -> list[Route]:
+        return [Route(has_no_variance(contract, model), DeterministicPath()), Route(True, self)]

@@ -1,1 +1,0 @@
-"""Methods for options on two assets."""

@@ -1,0 +1,1 @@
+"""Options that depend on two sources of noise."""

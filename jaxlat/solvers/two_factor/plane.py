@@ -1,0 +1,317 @@
+"""A lattice for early exercise on two assets that converges smoothly at any correlation and any vols.
+
+Its axes are the log ratio of the assets and the common factor that is independent of it. A step is then a product
+of two trinomial steps, and the ridge along which a minimum or maximum changes hands is a row of nodes.
+
+The nodes are constants. The spots enter through an interpolant at the root and the other parameters through the
+weights, so derivatives lose nothing to kinks, and stay true where an axis has no variance.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.contracts import Bermudan, Rainbow
+from jaxlat.models import TwoAssets
+from jaxlat.numerics.arrays import at_least, dot, larger
+from jaxlat.numerics.normal import cdf, pdf
+from jaxlat.solvers.lattice.pasting import paste
+from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver, Stulz, variance_of_difference
+from jaxlat.solvers.two_factor.quadrature import BasketQuadrature
+from jaxlat.status import Status, Violation
+
+MAX_DEVIATION = 4.0
+
+_REACH = 5.6
+"""Standard deviations of nodes either side of the mean path."""
+_OPENING = 32
+"""The first 1 / _OPENING of the option's life runs on a lattice that is `_ZOOM` times finer."""
+_ZOOM = 4
+_THIN = 0.02
+"""No axis is spaced for less than this share of the higher vol."""
+_STENCIL = 5
+_OUTER = 0.18
+"""For `paste`. Across a boundary a step looks like something between a trinomial's 1/6 and a normal's 0.196."""
+_WIDTH = 0.7
+"""Of the kernel that smooths a kink, in nodes."""
+_SPLIT = 4
+"""Rows of the payoff for each row of the lattice."""
+_KINK_STEPS = 12
+_OUT_OF_REACH = 1e30
+
+
+def european_solver(contract: Rainbow) -> RainbowSolver:
+    return BasketQuadrature() if contract.linear else Stulz()
+
+
+class PlaneLattice(RainbowSolver):
+    """Extrapolated from `steps`, a multiple of 128, and half as many."""
+
+    steps: int
+
+    handles = (EARLY,)
+
+    def price(self, contract: Rainbow, model: TwoAssets) -> Array:
+        fine, coarse = _values(contract, model, self.steps, 2)
+        value = 2 * fine - coarse
+        value = at_least(value, european_solver(contract).price(*lax.stop_gradient((contract, model))))
+        payoff = contract.exercise_value(model.first.spot, model.second.spot)
+        slack = 1 + np.finfo(value.dtype).eps ** 0.75
+        return jnp.where(
+            contract.exercisable_today & (jnp.minimum(value, fine) <= payoff * slack) & (payoff > 0), payoff, value
+        )
+
+    def error(self, contract: Rainbow, model: TwoAssets, price: Array) -> Array:
+        fine, coarse, coarser = _values(contract, model, self.steps, 3)
+        estimate = abs(fine - coarse) + abs(2 * fine - 3 * coarse + coarser)
+        return estimate + math.sqrt(self.steps) * super().error(contract, model, price)
+
+    def working_size(self, contract: Rainbow, model: TwoAssets) -> int:
+        return (2 * _half_width(self.steps) + 1) ** 2
+
+    def resolution(self) -> float:
+        return 0.5 / math.sqrt(self.steps)
+
+    def violations(self, contract: Rainbow, model: TwoAssets) -> Iterator[Violation]:
+        requirement = f"times sqrt(expiry) must be at most {MAX_DEVIATION:g} for early exercise on two assets"
+        for name, asset in zip(("first", "second"), model.flat_assets, strict=True):
+            too_wide = asset.vol**2 * contract.expiry > MAX_DEVIATION**2
+            yield Violation(f"{name}.vol", asset.vol, too_wide, requirement, Status.UNSUPPORTED)
+
+
+class Axes(NamedTuple):
+    """Log spot i is its mean, plus `loadings[i]` times the ratio's deviation, plus the common factor's."""
+
+    values: Array
+    """Of each holding, today."""
+    offsets: Array
+    """The root along each axis: 0, with the derivatives in the spots."""
+    ridge: Array
+    """The change in log ratio that makes the holdings equal; infinite if that means nothing."""
+    loadings: Array
+    drifts: Array
+    """Of each log spot, per year."""
+    covariance: Array
+    """Per year: of the ratio, of the common factor, and between them."""
+    scales: Array
+    """The vol for which each axis is spaced."""
+
+    def along(self, logs: Array) -> Array:
+        """Changes in the two log spots, as changes along the two axes."""
+        return jnp.stack([logs[0] - logs[1], self.loadings[0] * logs[1] - self.loadings[1] * logs[0]])
+
+
+def _axes(contract: Rainbow, model: TwoAssets) -> Axes:
+    spots, vols, yields = (
+        jnp.stack([getattr(asset, name) for asset in model.flat_assets]) for name in ("spot", "vol", "dividend_yield")
+    )
+    units = jnp.asarray(contract.holdings, spots.dtype)
+    # The weights of a minimum or maximum move the ridge, so they enter with the spots.
+    moving, fixed = (spots, units) if contract.linear else (spots * units, 1)
+    root = lax.stop_gradient(moving)
+    logs = jnp.log(jnp.where(root > 0, moving, 1))
+    ridge = jnp.where((root > 0).all() & (not contract.linear), logs[1] - logs[0], jnp.inf)
+
+    ratio = variance_of_difference(vols[0], vols[1], model.correlation)
+    leaning = vols[0] * (vols[0] - vols[1] + (1 - model.correlation) * vols[1])
+    thin = _THIN * vols.max()
+    # A ratio that barely moves would need axes too skewed for true Greeks, so it keeps a little covariance instead.
+    loading = lax.stop_gradient(jnp.where(ratio > thin**2, leaning / ratio, 0.5))
+    between = leaning - loading * ratio
+    covariance = jnp.stack([ratio, vols[0] ** 2 - loading * (leaning + between), between])
+    # Skewed axes magnify any difference between neighbouring columns. Spaced by the lesser loading, they err alike.
+    skew = jnp.sqrt(ratio) * jnp.maximum(loading - 1, -loading)
+    common = jnp.maximum(jnp.sqrt(larger(covariance[1], 0)), skew)
+    # A high vol carries the paths that count away from the mean, so the nodes must spread further.
+    spread = jnp.maximum(1, 1 + (vols.max() * jnp.sqrt(contract.expiry) - 1) / _REACH)
+    scales = spread * jnp.maximum(jnp.stack([jnp.sqrt(ratio), common]), thin)
+
+    drifts = model.flat_rate - yields - vols**2 / 2
+    loadings = jnp.stack([loading, loading - 1])
+    axes = Axes(fixed * root, logs, lax.stop_gradient(ridge), loadings, drifts, covariance, lax.stop_gradient(scales))
+    return axes._replace(offsets=axes.along(logs - lax.stop_gradient(logs)))
+
+
+def _half_width(steps: int) -> int:
+    return math.ceil(_REACH * math.sqrt(steps / 3))
+
+
+class Sheet:
+    """A square of nodes that follows the mean path, spaced for `steps` steps from time 0 to `end`.
+
+    It has room for `most` steps whatever it takes, so that all the sheets of a price share one compiled loop.
+    """
+
+    def __init__(self, contract: Rainbow, model: TwoAssets, axes: Axes, most: int, end: Array, steps: Array) -> None:
+        self.contract, self.model, self.axes = contract, model, axes
+        self.most, self.end, self.steps = most, end, steps
+        self.half = _half_width(most)
+        self.nodes = jnp.arange(-self.half, self.half + 1, dtype=end.dtype)
+        self.spacing = axes.scales * lax.stop_gradient(jnp.sqrt(3 * end / steps))
+        self.columns = contract.sign * jnp.exp(self.nodes * self.spacing[1])
+        # Rows stay still, and so on the ridge, for as much drift as the weights can take without turning negative.
+        limit = axes.covariance[0] / self.spacing[0]
+        self.resisted = lax.stop_gradient(jnp.clip(axes.along(axes.drifts)[0], -limit, limit))
+
+    def phase(self, time: Array) -> Array:
+        """Where the middle row stands from the mean path, in spacings."""
+        ridge = jnp.nan_to_num(self.axes.ridge / self.spacing[0], posinf=0)
+        place = ridge - jnp.round(ridge) - self.resisted * lax.stop_gradient(time) / self.spacing[0]
+        return place - jnp.round(place)
+
+    def places(self, time: Array) -> tuple[Array, Array]:
+        """Where the rows and the columns stand from the mean path."""
+        return (self.nodes + self.phase(time)) * self.spacing[0], self.nodes * self.spacing[1]
+
+    def read(self, values: Array, time: Array, rows: Array, columns: Array) -> Array:
+        """Interpolate the values at other places, never across the ridge."""
+        ridge = self.axes.ridge - lax.stop_gradient(self.axes.along(self.axes.drifts)[0] * time)
+        rows, ridge = (x / self.spacing[0] - self.phase(time) + self.half for x in (rows, ridge))
+        values = _interpolate(values, rows, jnp.round(ridge))
+        return _interpolate(values.T, columns / self.spacing[1] + self.half, jnp.inf).T
+
+    def row_terms(self, time: Array, rows: Array) -> tuple[Array, Array]:
+        """Down the middle column: the underlying, and what it yields a year. Other columns are multiples."""
+        axes = self.axes
+        means = lax.stop_gradient(axes.drifts * time)
+        first, second = (axes.values[i] * jnp.exp(means[i] + axes.loadings[i] * rows) for i in (0, 1))
+        underlying = self.contract.combine(first, second)
+        incomes = first * self.model.flat_assets[0].dividend_yield, second * self.model.flat_assets[1].dividend_yield
+        return underlying, jnp.add(*incomes) if self.contract.linear else jnp.where(underlying == first, *incomes)
+
+    def gain(self, rows: Array, strike: Array) -> Array:
+        """What taking the underlying for the strike gains at each node, or giving it up for a put."""
+        return rows[:, None] * self.columns[None] - self.contract.sign * strike
+
+    def payoff(self) -> Array:
+        """The values at expiry, averaged over finer rows, which resolve a strike that meets the ridge."""
+        end, split = self.end, np.arange(-self.half * _SPLIT, self.half * _SPLIT + 1) / _SPLIT
+        rows = (jnp.asarray(split, end.dtype) + self.phase(end)) * self.spacing[0]
+        x = (split[None] - np.arange(-self.half, self.half + 1)[:, None]) / _WIDTH
+        kernel = np.where(abs(x) < 7, (3 - x**2) * np.exp(-(x**2) / 2), 0)
+        values = _smooth_ramp(self.gain(self.row_terms(end, rows)[0], self.contract.strike))
+        return dot(jnp.asarray(kernel / kernel.sum(axis=1, keepdims=True), end.dtype), values)
+
+    def branches(self, now: Array, later: Array) -> tuple[Array, Array]:
+        """How many rows the square moves in one step, and the discounted weights of the nine branches."""
+        dt, axes = later - now, self.axes
+        slip = self.phase(now) - self.phase(later)
+        shift = jnp.round(slip)
+        moves = axes.drifts * dt
+        means = axes.along(moves - lax.stop_gradient(moves)) / self.spacing + jnp.stack([slip - shift, 0 * slip])
+        squares = axes.covariance[:2] * dt / self.spacing**2 + means**2
+        down, across = jnp.stack([(squares - means) / 2, 1 - squares, (squares + means) / 2], axis=1)
+        corners = jnp.asarray(np.outer([-1, 0, 1], [-1, 0, 1]) / 4, dt.dtype)
+        weights = jnp.outer(down, across) + corners * (axes.covariance[2] * dt / (self.spacing[0] * self.spacing[1]))
+        return shift.astype(np.int32), jnp.exp(-self.model.flat_rate * dt) * weights
+
+    def roll_back(self, values: Array, last: Array) -> Array:
+        """From the end to step `last`, with a further step to each Bermudan date between."""
+        contract, size = self.contract, len(values)
+        shares = jnp.maximum(self.steps - jnp.arange(self.most + 1, dtype=values.dtype), last) / self.steps
+        times, count = self.end * shares, (self.steps - last).astype(np.int32)
+        allowed, sharpness = jnp.broadcast_to(contract.american, times.shape), jnp.zeros_like(times)
+        if bermudan := isinstance(contract.exercise, Bermudan):
+            dates = jnp.sort(contract.exercise.times)
+            inside = (dates > 0) & (dates >= times[-1]) & (dates < times[0])
+            # If the next date is only a few steps on, the value meets the payoff in a curve rather than a kink.
+            wait = jnp.diff(jnp.minimum(dates, contract.expiry), append=contract.expiry[None]) * self.steps / self.end
+            kinked = jnp.where(inside, jnp.clip(wait / _KINK_STEPS - 0.5, 0, 1), 0)
+            times = jnp.concatenate([jnp.where(inside, dates, -1), times])
+            order = jnp.argsort(-times)
+            allowed, sharpness = (jnp.concatenate(pair)[order] for pair in ((inside, allowed), (kinked, sharpness)))
+            times, count = times[order], count + inside.sum(dtype=np.int32)
+
+        def prepare(now: Array, later: Array, allowed: Array) -> tuple:
+            underlying, income = self.row_terms(now, self.places(now)[0])
+            # Where exercise is not allowed, it is priced out of reach.
+            strike = jnp.where(allowed, contract.strike, contract.sign * _OUT_OF_REACH)
+            flows = income * (later - now), self.model.flat_rate * contract.strike * (later - now)
+            return *self.branches(now, later), (underlying, strike), flows
+
+        def step(number: Array, values: Array) -> Array:
+            shift, weights, exchange, flows = jax.tree.map(lambda table: table[number], tables)
+            values = values[jnp.clip(jnp.arange(-1, size + 1, dtype=np.int32) + shift, 0, size - 1)]
+            values = jnp.concatenate([values[:, :1], values, values[:, -1:]], axis=1)
+            hold: Any = sum(weights[i, j] * values[i : i + size, j : j + size] for i, j in np.ndindex(3, 3))
+            exercise = self.gain(*exchange)
+            if bermudan:
+                return larger(exercise, hold) + lax.stop_gradient(sharpness)[number + 1] * _kink_correction(
+                    exercise - hold
+                )
+            return paste(hold, exercise, self.gain(*flows), _OUTER)
+
+        tables = jax.vmap(prepare)(times[1:], times[:-1], allowed[1:])
+        return lax.fori_loop(0, count, step, values)
+
+
+def _values(contract: Rainbow, model: TwoAssets, most: int, count: int) -> Array:
+    """The values from `most` steps, half as many and so on."""
+    axes, expiry = _axes(contract, model), contract.expiry
+    sheet, switch = functools.partial(Sheet, contract, model, axes, most), expiry / _OPENING
+
+    def opening(steps: Array) -> Sheet:
+        return sheet(switch, steps * (_ZOOM**2 / _OPENING))
+
+    def today(steps: Array) -> Array:
+        whole, fine = sheet(expiry, steps), opening(steps)
+
+        def stage(values: Array, first: Array) -> tuple[Array, None]:
+            end, taken = jnp.where(first, expiry, switch), jnp.where(first, steps, fine.steps)
+            last = jnp.where(first, steps / _OPENING, 0)
+            values = sheet(end, taken).roll_back(values, last)
+            return jnp.where(first, whole.read(values, switch, *fine.places(switch)), values), None
+
+        return lax.scan(stage, whole.payoff(), jnp.asarray([True, False]))[0]
+
+    def root(steps: Array, values: Array) -> Array:
+        return opening(steps).read(values, 0 * expiry, axes.offsets[:1], axes.offsets[1:])[0, 0]
+
+    ladder = jnp.asarray(most / 2 ** np.arange(count), expiry.dtype)
+    return jax.vmap(root)(ladder, lax.map(today, ladder))
+
+
+def _smooth_ramp(gain: Array) -> Array:
+    """max(gain, 0) averaged over the nearest nodes, by a normal kernel corrected to have no second moment.
+
+    Sums over the nodes then come close to integrals wherever the kink falls between them.
+    """
+    width = _WIDTH * _slope(gain)
+    near = abs(gain) < 7 * width
+    x = jnp.where(near, gain, 0) / jnp.where(near, width, 1)
+    return jnp.where(near, width * (x * cdf(x) + pdf(x) / 2), larger(gain, 0))
+
+
+def _kink_correction(gain: Array) -> Array:
+    """The same aim within one node of the kink, for a gain that is straight no further than that.
+
+    It adds the mean over a node's cell, and takes the same mass back so that it has no bias.
+    """
+    slope = _slope(gain)
+    near = abs(gain) < slope
+    x = abs(jnp.where(near, gain, 0)) / jnp.where(near, slope, 1)
+    return jnp.where(near, slope * (larger(0.5 - x, 0) ** 2 / 2 - (1 - x) / 24), 0)
+
+
+def _slope(gain: Array) -> Array:
+    """The steepest change from one node to the next."""
+    return jnp.sqrt(sum(change**2 for change in jnp.gradient(lax.stop_gradient(gain))))
+
+
+def _interpolate(values: Array, places: Array, ridge: Array | float) -> Array:
+    """Rows at fractional `places`, each from the nearest rows on its side of row `ridge`."""
+    first = jnp.round(places) - _STENCIL // 2
+    first = jnp.where(places >= ridge, jnp.maximum(first, ridge), jnp.minimum(first, ridge - _STENCIL + 1))
+    first = lax.stop_gradient(jnp.clip(first, 0, len(values) - _STENCIL))
+    x = places - first
+    total = jnp.zeros_like(values, shape=(len(places), values.shape[1]))
+    for node in range(_STENCIL):
+        weight = math.prod((x[:, None] - other) / (node - other) for other in range(_STENCIL) if other != node)
+        total += weight * values[first.astype(np.int32) + node]
+    return total

@@ -1,0 +1,61 @@
+"""A program written against a release keeps working, and keeps its numbers."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlat as jl
+from tests.release import snapshot
+from tests.support.cases import all_cases
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+CASES = {case.name: case for case in all_cases()}
+
+
+def frozen(name):
+    """Each release's entries in one of its files."""
+    entries = [(folder, *entry) for folder in RELEASES for entry in json.loads((folder / name).read_text()).items()]
+    return [pytest.param(key, value, id=f"{folder.name}-{key}") for folder, key, value in entries]
+
+
+def accepts_every_call(old, new):
+    positional = [parameter[:2] for parameter in old if parameter[1] != "KEYWORD_ONLY"]
+    optional = all(p in old or p[2] is not None or p[1].startswith("VAR") for p in new)
+    return optional and all(p in new for p in old) and [p[:2] for p in new[: len(positional)]] == positional
+
+
+@pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name)
+def test_names_signatures_and_flags(folder):
+    then, now = json.loads((folder / "interface.json").read_text()), snapshot.interface()
+    for name, old in then["names"].items():
+        new = now["names"][name]
+        assert accepts_every_call(old.get("parameters", []), new.get("parameters", [])) or not old, name
+        assert old.get("fields") == new.get("fields"), name
+        assert old.get("members", {}).items() <= new.get("members", {}).items(), name
+    for flag, old in then["flags"].items():
+        assert set(old["choices"]) <= set(now["flags"][flag]["choices"]), flag
+        assert old["default"] == now["flags"][flag]["default"], flag
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "released"), frozen("numbers.json"))
+def test_prices_and_greeks(name, released):
+    """A published method keeps its price to rounding. `Auto` and `Lattice` may improve within their estimates."""
+    case, prices = CASES[name], np.array(released["price"])
+    greeks = jl.greeks(case.contract, case.model, case.solver)
+    may_improve = isinstance(case.solver, jl.solvers.Auto | jl.solvers.Lattice)
+    assert (abs(greeks.price - prices) <= 1e-9 * (1 + prices) + 2 * may_improve * np.array(released["error"])).all()
+    for field in greeks._fields[1:]:
+        then = np.array(released[field])
+        assert abs(getattr(greeks, field) - then).max() <= (0.02 if may_improve else 1e-3) * abs(then).max(), field
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("page", "script"), frozen("examples.json"))
+def test_the_manual_still_runs(page, script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.numpy_rank_promotion("allow"):
+        exec(compile(script, page, "exec"), {"__name__": "__main__"})
