@@ -1,7 +1,8 @@
 """Run a function of one option over a batch: broadcast, route, chunk, thread, shard and differentiate."""
 
+from jaxlat.batching.groups import Sharing, group_range
 from jaxlat.batching.kernel import Kernel, jacobian
-from jaxlat.batching.mapping import map_options
+from jaxlat.batching.mapping import map_groups, map_options
 from jaxlat.batching.policy import ACCELERATOR, CPU, FEW, Policy, using
 from jaxlat.batching.sharding import find_mesh, over_devices
 
@@ -11,8 +12,11 @@ __all__ = [
     "FEW",
     "Kernel",
     "Policy",
+    "Sharing",
     "find_mesh",
+    "group_range",
     "jacobian",
+    "map_groups",
     "map_options",
     "over_devices",
     "using",

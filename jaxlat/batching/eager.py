@@ -44,6 +44,8 @@ def run(
                 chunk = min(chunk, 8 ** max(3, math.ceil(math.log(options.size, 8))))
             elif route.size <= FEW and chunk > 64:
                 chunk = FEW
+            if options.size > chunk and (key := kernel.sort_key(leaves)) is not None:
+                options = options[np.argsort(key[options], kind="stable")]
             capacity = chunk * policy.chunks_per_call
             program = _compile(kernel, shared, one, chunk, capacity, x64, device)
             shares = workers * math.ceil(options.size / (capacity * workers))  # so that the cores finish together
@@ -57,7 +59,7 @@ def run(
 
     def call(program: Any, chunk: int, capacity: int, options: np.ndarray) -> None:
         count, chunks = options.size, math.ceil(options.size / chunk)
-        rows = slice(options[0], options[-1] + 1) if options[-1] - options[0] < count else options
+        rows = slice(options[0], options[-1] + 1) if (np.diff(options) == 1).all() else options
         block = [
             leaf if whole else _padded(leaf[rows], chunks * chunk, capacity)
             for leaf, whole in zip(leaves, shared, strict=True)
@@ -114,7 +116,7 @@ def _compile(
             results = function(piece(i * chunk))
             return [lax.dynamic_update_slice_in_dim(*pair, i * chunk, 0) for pair in zip(outputs, results, strict=True)]
 
-        blank = [jnp.zeros((capacity, *x.shape[1:]), x.dtype) for x in function.eval_shape(piece(0))]
+        blank = [jnp.zeros((capacity, *x.shape[1:]), x.dtype) for x in jax.eval_shape(function, piece(0))]
         return lax.fori_loop(0, chunks, work, blank)
 
     block = [x if whole else x.update(shape=(capacity, *x.shape)) for x, whole in zip(one, shared, strict=True)]

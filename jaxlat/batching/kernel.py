@@ -3,10 +3,20 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxlat.batching import groups
+from jaxlat.contracts import Contract
+from jaxlat.models import Model
+
+Point = TypeVar("Point")
+_OfLeaves = Callable[[Sequence[Array]], list[Array]]
 
 
 class Method(Protocol):
@@ -15,25 +25,31 @@ class Method(Protocol):
     @property
     def forward_limit(self) -> float: ...
 
-    def working_size(self, contract: Any, model: Any) -> int: ...
+    def working_size(self, contract: Contract, model: Model) -> int: ...
 
-    def differentiable(self, contract: Any, model: Any) -> "Method": ...
+    def sort_key(self, contract: Contract, model: Model) -> Array | None: ...
 
-    def for_curvature(self, contract: Any) -> "Method": ...
+    def differentiable(self, contract: Contract, model: Model) -> "Method": ...
+
+    def for_curvature(self, contract: Contract) -> "Method": ...
+
+    def for_reverse_mode(self) -> "Method": ...
+
+    def in_group(self) -> "Method": ...
 
 
 def jacobian(
-    function: Callable[[Any], Any],
-    point: Any,
+    function: Callable[[Point], object],
+    point: Point,
     forward_limit: float,
-    of: Callable[[Any], Any] = lambda value: value,
+    of: Callable[[Any], object] = lambda value: value,
 ) -> tuple[Any, Any]:
     """The function's value, and the Jacobian of the part that `of` selects.
 
     Reverse mode is used if there are more than `forward_limit` inputs.
     """
 
-    def selected(x: Any) -> tuple[Any, Any]:
+    def selected(x: Point) -> tuple[object, object]:
         value = function(x)
         return of(value), value
 
@@ -46,37 +62,53 @@ def jacobian(
 class Kernel:
     """`function(solver, contract, model, *extras)` as a function from one option's leaves to a list of arrays."""
 
-    function: Callable[..., Sequence[jax.Array]]
+    function: Callable[..., Sequence[Array]]
     solver: Method
-    structure: Any
+    structure: PyTreeDef
     """The pytree structure of (contract, model, *extras)."""
     derivatives: tuple[tuple[int, ...], ...] = ()
     """For each order of differentiation, the positions of the leaves that it is taken in."""
     gives_greeks: bool = False
     """Whether the function itself differentiates in the parameters, which adds an order."""
+    varying: tuple[bool, ...] = ()
+    """If it takes a tile of a group: which leaves have an entry for each member."""
 
     def differentiated(self, positions: tuple[int, ...]) -> "Kernel":
         """The kernel that returns these outputs, then each one's Jacobian in each of the leaves."""
         return dataclasses.replace(self, derivatives=(*self.derivatives, positions))
 
-    def working_size(self, leaves: Sequence[Any]) -> int:
+    def working_size(self, leaves: Sequence[jax.ShapeDtypeStruct]) -> int:
         contract, model, *_ = self.structure.unflatten(leaves)
         copies = 4 if self.derivatives or self.gives_greeks else 1  # a value and about three tangents
-        return copies * self.solver.working_size(contract, model)
+        return copies * max(self.solver.working_size(contract, model), 2 * groups.TILE * bool(self.varying))
 
-    def __call__(self, leaves: Sequence[jax.Array]) -> list[jax.Array]:
+    def sort_key(self, leaves: Sequence[np.ndarray]) -> Array | None:
         contract, model, *_ = self.structure.unflatten(leaves)
-        solver = self.solver.differentiable(contract, model) if self.derivatives else self.solver
+        with np.errstate(all="ignore"):  # the batch holds other routes' options too
+            return None if self.varying else self.solver.sort_key(contract, model)
+
+    def __call__(self, leaves: Sequence[Array]) -> list[Array]:
+        if not self.varying:
+            return self._of_one(self.solver, 0, leaves)
+        # Tangents are shared as values are. Each member would need a reverse pass of its own.
+        member = functools.partial(self._of_one, self.solver.in_group(), groups.TILE)
+        return jax.vmap(member, ([0 if each else None for each in self.varying],), axis_name=groups.AXIS)(list(leaves))
+
+    def _of_one(self, solver: Method, least_limit: int, leaves: Sequence[Array]) -> list[Array]:
+        contract, model, *_ = self.structure.unflatten(leaves)
+        solver = solver.differentiable(contract, model) if self.derivatives else solver
         if self._order_in_parameters() > 1:
             solver = solver.for_curvature(contract)
+        limit = max(solver.forward_limit, least_limit)
+        if self.derivatives and sum(leaves[i].size for i in self.derivatives[0]) > limit:
+            solver = solver.for_reverse_mode()
 
-        def plain(leaves: Sequence[jax.Array]) -> list[jax.Array]:
+        def plain(leaves: Sequence[Array]) -> list[Array]:
             return list(self.function(solver, *self.structure.unflatten(leaves)))
 
-        function: Callable[[Sequence[jax.Array]], list[jax.Array]] = plain
+        function: _OfLeaves = plain
         for order, positions in enumerate(self.derivatives):
-            limit = float("inf") if order else solver.forward_limit
-            function = functools.partial(_with_jacobians, function, positions, limit)
+            function = functools.partial(_with_jacobians, function, positions, float("inf") if order else limit)
         return function(leaves)
 
     def _order_in_parameters(self) -> int:
@@ -87,12 +119,9 @@ class Kernel:
 
 
 def _with_jacobians(
-    function: Callable[..., list[jax.Array]],
-    positions: tuple[int, ...],
-    limit: float,
-    leaves: Sequence[jax.Array],
-) -> list[jax.Array]:
-    def of_chosen(chosen: list[jax.Array]) -> list[jax.Array]:
+    function: _OfLeaves, positions: tuple[int, ...], limit: float, leaves: Sequence[Array]
+) -> list[Array]:
+    def of_chosen(chosen: list[Array]) -> list[Array]:
         replaced = dict(zip(positions, chosen, strict=True))
         return function([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 
@@ -106,6 +135,6 @@ def _with_jacobians(
 
 
 @functools.cache
-def over_chunk(kernel: Kernel, shared: tuple[bool, ...]) -> Any:
+def over_chunk(kernel: Kernel, shared: tuple[bool, ...]) -> _OfLeaves:
     """The kernel over a leading axis of every leaf that is not `shared`."""
     return jax.jit(jax.vmap(kernel, in_axes=([None if each else 0 for each in shared],)))

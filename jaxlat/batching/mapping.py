@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlat.batching import eager, policy, staged
+from jaxlat.batching import eager, groups, policy, staged
 from jaxlat.batching.kernel import Kernel
 from jaxlat.numerics.arrays import is_staging, is_traced, namespace
 
@@ -28,9 +28,13 @@ class _Job:
     shared: tuple[bool, ...]
     """For each leaf, whether it is one schedule or grid for the whole batch rather than a row an option."""
     policy: policy.Policy
+    group: int = 0
+    """If there is one kernel and it takes groups: how many consecutive options make one."""
 
 
-def map_options(kernels: Sequence[Kernel], route: Array, leaves: Sequence[Array], axes: Sequence[int]) -> list[Array]:
+def map_options(
+    kernels: Sequence[Kernel], route: Array, leaves: Sequence[Array], axes: Sequence[int], group: int = 0
+) -> list[Array]:
     """Apply `kernels[route]` to each option, and give zeros where `route` is -1.
 
     `route` has the batch shape. Each leaf broadcasts to it, apart from its last `axes` axes. Concrete input
@@ -47,8 +51,26 @@ def map_options(kernels: Sequence[Kernel], route: Array, leaves: Sequence[Array]
         return xp.broadcast_to(leaf, shape + own).reshape(size, *own)
 
     rows = [leaf if whole else flatten(leaf, count) for leaf, count, whole in zip(leaves, axes, shared, strict=True)]
-    outputs = _map(_Job(tuple(kernels), shared, policy.current()), route.reshape(size), rows)
+    outputs = _map(_Job(tuple(kernels), shared, policy.current(), group), route.reshape(size), rows)
     return [output.reshape(shape + output.shape[1:]) for output in outputs]
+
+
+def map_groups(
+    kernel: Kernel, along: tuple[int, ...], route: Array, leaves: Sequence[Array], axes: Sequence[int]
+) -> list[Array]:
+    """As `map_options` for one kernel, whose solver shares work `along` these batch axes, counted from the end."""
+    rank, last = route.ndim, tuple(range(-len(along), 0))
+
+    def moved(x: Array, own: int, source: tuple[int, ...], target: tuple[int, ...]) -> Array:
+        x = x[(None,) * (rank + own - x.ndim)]
+        return namespace(x).moveaxis(x, [axis - own for axis in source], [axis - own for axis in target])
+
+    leaves = [x if x.ndim == own else moved(x, own, along, last) for x, own in zip(leaves, axes, strict=True)]
+    varying = tuple(not own and math.prod(x.shape[-len(along) :]) > 1 for x, own in zip(leaves, axes, strict=True))
+    size = math.prod(route.shape[axis] for axis in along)
+    kernels = [dataclasses.replace(kernel, varying=varying)]
+    outputs = map_options(kernels, moved(route, 0, along, last), leaves, axes, size)
+    return [moved(x, x.ndim - rank, last, along) for x in outputs]
 
 
 def _map(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
@@ -56,6 +78,11 @@ def _map(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
 
 
 def _dispatch(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
+    if job.group:
+        if not is_traced(route, leaves):  # NumPy compiles nothing for a new shape
+            route, leaves = jax.tree.map(np.asarray, (route, leaves))
+        rows = functools.partial(_dispatch, dataclasses.replace(job, group=0))
+        return groups.by_tiles(rows, job.group, job.kernels[0].varying, job.shared, route, leaves)
     if is_traced(route, leaves) or is_staging():
         return _foldable(job)(route, leaves)
     outputs = eager.run(job.kernels, job.shared, job.policy, np.asarray(route), [np.asarray(x) for x in leaves])

@@ -1,7 +1,7 @@
 """Traced batches: the same chunks, looped over inside the caller's program."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -42,9 +42,11 @@ def run(
         # This kernel's options first; the slots after them point past the end, so their results are dropped.
         queue = jnp.nonzero(mine, size=passes * chunk, fill_value=size)[0].reshape(passes, chunk)
         if not outputs:
-            outputs = [jnp.zeros((size, *x.shape[1:]), x.dtype) + zero for x in function.eval_shape(take(queue[0]))]
+            outputs = [
+                jnp.zeros((size, *x.shape[1:]), x.dtype) + zero for x in jax.eval_shape(function, take(queue[0]))
+            ]
 
-        def work(i: Array, outputs: list[Array], function: Kernel = function, queue: Array = queue) -> list[Array]:
+        def work(i: Array, outputs: list[Array], function: Callable = function, queue: Array = queue) -> list[Array]:
             rows = queue[i]
             results = function(take(jnp.where(rows < size, rows, rows[0])))
             return [output.at[rows].set(result, mode="drop") for output, result in zip(outputs, results, strict=True)]

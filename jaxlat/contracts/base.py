@@ -90,8 +90,3 @@ class Option(Contract):
         """The call or put payoff."""
         gain = self.sign * (underlying - strike)
         return namespace(gain).where(gain > 0, gain, 0)
-
-    def in_the_money(self, strike: Array) -> tuple[Array, Array]:
-        """The range of spots above the strike for a call, and below it for a put."""
-        where = namespace(self, strike).where
-        return where(self.is_call, strike, -np.inf), where(self.is_call, np.inf, strike)

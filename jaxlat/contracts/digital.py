@@ -1,12 +1,12 @@
 """Options that pay all or nothing at expiry."""
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxlat.contracts.base import Option
 from jaxlat.contracts.spot import SpotContract
 from jaxlat.fields import AMOUNT, Numbers, number, word
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.arrays import Numeric, namespace
 
 
 class Digital(Option, SpotContract):
@@ -19,11 +19,9 @@ class Digital(Option, SpotContract):
     amount: Numbers = number(AMOUNT, default=1.0)
     pays: str = word("cash", "asset", default="cash")
 
-    def exercise_value(self, spot: Array) -> Array:
-        return jnp.where(self.sign * (spot - self.strike) > 0, self.gain(spot), 0)
-
     def paying_range(self) -> tuple[Numeric, Numeric]:
-        return self.in_the_money(self.strike)
+        where = namespace(self).where
+        return where(self.is_call, self.strike, -np.inf), where(self.is_call, np.inf, self.strike)
 
     def gain(self, spot: Array) -> Array:
-        return self.amount * (spot if self.pays == "asset" else jnp.ones_like(spot))
+        return self.amount * (spot if self.pays == "asset" else 0 * spot + 1)

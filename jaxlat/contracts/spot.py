@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxlat.contracts.base import Contract
 from jaxlat.numerics.arrays import Numeric
-from jaxlat.record import not_after
 
 
 class Side(NamedTuple):
@@ -33,6 +32,11 @@ class Barriers(NamedTuple):
     window: tuple[Array, Array] | None = None
     monitoring: Array | None = None
 
+    @property
+    def form_corridor(self) -> bool:
+        """Whether there are two, watched continuously."""
+        return self.monitoring is None and self.lower is not None and self.upper is not None
+
     def sides(self, time: Array) -> list[Side]:
         """The barriers given, as they stand at `time`. In a mixed book a level of 0 or inf does not exist."""
         found = []
@@ -47,11 +51,10 @@ class Barriers(NamedTuple):
         tests = [side.exists & (side.direction * (spot - side.level) <= 0) for side in self.sides(time)]
         return tests[0] | tests[-1]
 
-    def are_live(self, times: Array) -> Array:
+    def are_live(self, times: Array, tolerance: Numeric = 0) -> Array:
         """Whether each time is in the window, which includes both its ends."""
-        if self.window is None:
-            return jnp.ones_like(times, bool)
-        return not_after(self.window[0], times) & not_after(times, self.window[1])
+        start, end = self.window or (0, np.inf)
+        return (times >= start - tolerance) & (times <= end + tolerance)
 
     def are_hit_today(self, spot: Array) -> Array:
         today = jnp.zeros_like(spot)
@@ -62,32 +65,40 @@ class Barriers(NamedTuple):
 class SpotContract(Contract):
     """A contract that pays a function of the spot. Derive from it directly, and the lattice prices yours.
 
-    Define `exercise_value`. Declare an `exercise` field to allow early exercise, and define `barriers` to add those.
-    Each method sees one option, whose fields are JAX arrays.
+    Define `exercise_value` or, if the payoff is the positive part of a straight line, `gain`. Declare an `exercise`
+    field to allow early exercise, and define `barriers` to add those. Write them with arithmetic and `jax.numpy`.
     """
 
     is_interface: ClassVar[bool] = True
 
     def exercise_value(self, spot: Array) -> Array:
         """What the holder receives, at each spot, on exercise or at expiry."""
-        raise NotImplementedError(f"{type(self).__name__} must define exercise_value(spot)")
+        if not self.has_linear_gain:
+            raise NotImplementedError(f"{type(self).__name__} must define exercise_value(spot) or gain(spot)")
+        gain, (low, high) = self.gain(spot), self.paying_range() or (-np.inf, np.inf)
+        return jnp.where((gain > 0) & (spot > low) & (spot < high), gain, 0)
 
-    def paying_range(self) -> tuple[Numeric, Numeric] | None:
-        """The spots between which the payoff is `gain`, which must be positive and linear; outside them it is 0.
+    def gain(self, spot: Array) -> Array:
+        """The straight line whose positive part is the payoff.
 
-        The default, None, leaves the lattice to find the payoff's kinks and jumps by sampling it. That is slower, and
-        derivatives then miss the movement of a jump.
+        Without one, the lattice finds the payoff's kinks and jumps by sampling it. That is slower, and derivatives
+        then miss the movement of a jump.
         """
-        return None
+        return self.exercise_value(spot)
 
     @property
     def has_linear_gain(self) -> bool:
-        return type(self).paying_range is not SpotContract.paying_range
+        return type(self).gain is not SpotContract.gain
 
-    def gain(self, spot: Array) -> Array:
-        """The payoff within `paying_range`, continued in a straight line beyond it."""
-        return self.exercise_value(spot)
+    def paying_range(self) -> tuple[Numeric, Numeric] | None:
+        """For a European contract with a `gain`: the two spots between which it is paid, if not everywhere."""
+        return None
 
     def barriers(self) -> Barriers | None:
         """The levels at which the contract is knocked out or in."""
         return None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.paying_range() is not None and (self.european is not True or not self.has_linear_gain):
+            raise TypeError(f"{type(self).__name__} has a paying_range, so it must be European and define gain(spot)")

@@ -1,13 +1,10 @@
 """Options that pay a fixed amount if the spot touches a level, or if it never does."""
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlat.contracts.barrier import Knockable
 from jaxlat.contracts.spot import Barriers, SpotContract
 from jaxlat.fields import AMOUNT, Numbers, number, word
-from jaxlat.numerics.arrays import Numeric
 
 
 class Touch(Knockable, SpotContract):
@@ -20,11 +17,8 @@ class Touch(Knockable, SpotContract):
     knock: str = word("in", "out", default="in")
     paid: str = word("expiry", "hit", default="expiry")
 
-    def exercise_value(self, spot: Array) -> Array:
-        return jnp.zeros_like(spot) + (0 if self.paid == "hit" else self.amount)
-
-    def paying_range(self) -> tuple[Numeric, Numeric]:
-        return -np.inf, np.inf
+    def gain(self, spot: Array) -> Array:
+        return 0 * spot + (0 if self.paid == "hit" else self.amount)
 
     def barriers(self) -> Barriers:
         """A payment at the hit is the rebate of a knock-out that pays nothing else."""

@@ -5,7 +5,6 @@ from jax import Array
 from jaxlat.contracts.base import Exercise, Option, exercise_style
 from jaxlat.contracts.spot import SpotContract
 from jaxlat.fields import AMOUNT, Numbers, number
-from jaxlat.numerics.arrays import Numeric
 
 
 class Vanilla(Option, SpotContract):
@@ -16,9 +15,6 @@ class Vanilla(Option, SpotContract):
 
     def exercise_value(self, spot: Array) -> Array:
         return self.intrinsic(spot, self.strike)
-
-    def paying_range(self) -> tuple[Numeric, Numeric]:
-        return self.in_the_money(self.strike)
 
     def gain(self, spot: Array) -> Array:
         return self.sign * (spot - self.strike)

@@ -54,17 +54,15 @@ def positive_span(values: Array, noise: Array) -> Span:
     return Span(jnp.where(rising, zero, -_SUPPORT), jnp.where(rising, _SUPPORT, zero))
 
 
-def projected(function: Callable[[Array], Array], origin: Array, spacing: Array, nodes: int) -> Array:
-    """Any function with isolated breaks, from its averages over fine cells."""
+def projected(function: Callable[[Array], Array], nodes: Array) -> Array:
+    """Any function of the position among the `nodes` that has isolated breaks, from its averages over fine cells."""
     half = _SUPPORT * _CELLS_PER_NODE
-    centres = (np.arange(-half, (nodes - 1) * _CELLS_PER_NODE + half) + 0.5) / _CELLS_PER_NODE
-    averages = cell_averages(
-        function, origin + spacing * jnp.asarray(centres, spacing.dtype), spacing / _CELLS_PER_NODE
-    )
+    centres = (np.arange(-half, (len(nodes) - 1) * _CELLS_PER_NODE + half) + 0.5) / _CELLS_PER_NODE
+    averages = cell_averages(function, nodes[0] + float(centres[0]), nodes[1] / _CELLS_PER_NODE, len(centres))
     distances = abs(centres[: 2 * half])
     weights = np.where(distances < 1, _PIECES[0](distances), _PIECES[1](distances)) / _CELLS_PER_NODE
-    nearby = _CELLS_PER_NODE * np.arange(nodes)[:, None] + np.arange(2 * half)
-    values = jnp.sum(jnp.asarray(weights, spacing.dtype)[None] * averages[nearby], axis=-1)
+    nearby = _CELLS_PER_NODE * np.arange(len(nodes))[:, None] + np.arange(2 * half)
+    values = jnp.sum(jnp.asarray(weights, nodes.dtype)[None] * averages[nearby], axis=-1)
     # Take back the variance that averaging over a cell added.
     below, above = _neighbours(values)
     return values - (below - 2 * values + above) / (24 * _CELLS_PER_NODE**2)

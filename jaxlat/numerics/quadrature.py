@@ -6,6 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_SLIVERS = 32
+_ROUGHEST = 128
+"""A break roughens up to four slivers, so this places 32 of them."""
+
 
 def gauss_legendre(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
@@ -13,10 +17,26 @@ def gauss_legendre(points: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def cell_averages(function: Callable[[Array], Array], centres: Array, width: Array, depth: int = 18) -> Array:
-    """The mean of `function` over each cell, which may hold one jump or kink anywhere.
+def cell_averages(function: Callable[[Array], Array], first: Array, width: Array, count: int) -> Array:
+    """The mean of `function`, which may have jumps and kinks, over `count` adjoining cells from the one at `first`.
 
-    Each round halves the cell, settles the smoother half by Simpson's rule and goes on into the rougher
+    The trapezoidal rule on slivers of each cell shows where the breaks are, even two in one cell. The roughest slivers
+    are then integrated properly. A feature narrower than a sliver can be missed.
+    """
+    sliver = width / _SLIVERS
+    edges = first - width / 2 + sliver * jnp.arange(count * _SLIVERS + 1, dtype=width.dtype)
+    values = function(edges)
+    below, own, above = (lax.stop_gradient(values[k:][: len(values) - 2]) for k in range(3))
+    bends = jnp.pad(abs(below - 2 * own + above) / (abs(below) + abs(own) + abs(above) + 1e-30), 1)
+    roughest = lax.top_k((bends[:-1] + bends[1:]).astype(np.float32), _ROUGHEST)[1]
+    means = ((values[:-1] + values[1:]) / 2).at[roughest].set(_bisected(function, edges[roughest] + sliver / 2, sliver))
+    return means.reshape(count, _SLIVERS).mean(axis=1)
+
+
+def _bisected(function: Callable[[Array], Array], centres: Array, width: Array, depth: int = 14) -> Array:
+    """The mean of `function` over each interval, which may hold one jump or kink anywhere.
+
+    Each round halves the interval, settles the smoother half by Simpson's rule and goes on into the rougher
     one, so a jump is placed to within width / 2**depth.
     """
 

@@ -1,9 +1,11 @@
-"""Elementary functions with a removable singularity."""
+"""Elementary functions that XLA lacks, or computes slowly."""
 
 import math
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 
 def exprel(x: Array) -> Array:
@@ -14,3 +16,21 @@ def exprel(x: Array) -> Array:
     for power in range(9, -1, -1):
         series = series * near + 1 / math.factorial(power + 1)
     return jnp.where(small, series, jnp.expm1(far) / far)
+
+
+@jax.custom_jvp
+def quick_log(x: Array) -> Array:
+    """The log of a positive, finite, normal number. In float64 XLA's own is a scalar call; this one vectorises."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    # x = 2**power * mantissa, with the mantissa from sqrt(1/2) to sqrt(2), whose log is 2 artanh(ratio).
+    bits = lax.bitcast_convert_type(x, np.int64)
+    power = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (power << 52), np.float64)
+    ratio, series = (mantissa - 1) / (mantissa + 1), jnp.zeros_like(x)
+    for odd in range(19, 0, -2):
+        series = series * ratio**2 + 2 / odd
+    return power.astype(np.int32) * math.log(2) + ratio * series
+
+
+quick_log.defjvps(lambda tangent, _, x: tangent / x)

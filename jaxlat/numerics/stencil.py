@@ -1,6 +1,7 @@
 """Interpolation in evenly spaced tables."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterable
@@ -33,6 +34,27 @@ def interpolate(table: Array, position: Array, points: int) -> Array:
     """The table at one position along its first axis."""
     first, weights = stencil(position, len(table), points)
     return jnp.sum(lax.dynamic_slice_in_dim(table, first, points) * weights.reshape(-1, *[1] * (table.ndim - 1)), 0)
+
+
+def polynomial(values: list[Array], position: Array) -> Array:
+    """The polynomial through `values` at 0, 1, 2, ..."""
+    return newton(forward_differences(values), position)
+
+
+def forward_differences(values: list[Array]) -> list[Array]:
+    """The coefficients of that polynomial in Newton's form."""
+    leading: list[Array] = []
+    while values:
+        leading.append(values[0] * (1 / math.factorial(len(leading))))
+        values = [right - left for left, right in itertools.pairwise(values)]
+    return leading
+
+
+def newton(coefficients: list[Array], position: Array) -> Array:
+    result = coefficients[-1]
+    for node in reversed(range(len(coefficients) - 1)):
+        result = coefficients[node] + (position - node) * result
+    return result
 
 
 def take(table: Array, index: Array) -> Array:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlat.batching import Sharing
 from jaxlat.contracts import Contract
 from jaxlat.features import Feature, Handled, Term, name_of, unhandled
 from jaxlat.models import Model
@@ -71,6 +72,10 @@ class Solver(Generic[C, M]):
         """How many numbers one option's inner loop works on. Fields here have only a shape and a dtype."""
         return 8
 
+    def sort_key(self, contract: C, model: M) -> Array | None:
+        """For a concrete batch along one axis: an order in which neighbours take like work, if that matters."""
+        return None
+
     def resolution(self) -> float:
         """The scale of any saw-tooth in the price, in standard deviations of the spot at expiry."""
         return 0.0
@@ -84,6 +89,18 @@ class Solver(Generic[C, M]):
 
         They magnify what is left of a lattice's saw-tooth at the exercise boundary, and so need a finer lattice.
         """
+        return self
+
+    def for_reverse_mode(self) -> "Solver":
+        """The same solver, with loops that reverse-mode differentiation can follow."""
+        return self
+
+    def sharing(self) -> Sharing | None:
+        """The fields in which options may differ and still share most of their work."""
+        return None
+
+    def in_group(self) -> "Solver":
+        """The same solver, told that it prices such a group, and so may call `group_range`."""
         return self
 
     def routes(self, contract: C, model: M) -> list[Route]:
@@ -140,6 +157,9 @@ class WithDerivativesOf(Solver[Contract, Model]):
 
     def error(self, contract: Contract, model: Model, price: Array) -> Array:
         return self.exact.error(contract, model, price)
+
+    def for_reverse_mode(self) -> Solver:
+        return WithDerivativesOf(self.exact, self.smooth.for_reverse_mode())
 
     def for_curvature(self, contract: Contract) -> Solver:
         finer = self.smooth.for_curvature(contract)

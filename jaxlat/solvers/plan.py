@@ -26,14 +26,19 @@ class Plan:
     contract: Contract
     model: Model
     extras: tuple[Array, ...]
-    axes: tuple[int, ...]
-    """For each leaf of (contract, model, extras), how many trailing axes belong to one option."""
+    entries: tuple[Entry, ...]
+    """The leaves of (contract, model, extras), as they were given."""
     solvers: tuple[Solver, ...]
     route: Array
     """For each option, its position in `solvers`, or -1 if its status is not OK."""
     status: Array
     violations: tuple[Violation, ...]
     """The rules that some option breaks, or under tracing may break."""
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """For each leaf, how many trailing axes belong to one option."""
+        return tuple(entry.spec.axes for entry in self.entries)
 
     @property
     def dtype(self) -> np.dtype:
@@ -74,8 +79,7 @@ def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) 
             bad = violation.bad.any(axis=tuple(range(-violation.axes, 0))) if violation.axes else violation.bad
             status = namespace(bad, status).where(bad, np.int32(violation.status), status)
         route = namespace(status, route).where(status == 0, route, np.int32(-1))
-    axes = tuple(entry.spec.axes for entry in entries)
-    return Plan(contract, model, values, axes, solvers, route, status, tuple(violations))
+    return Plan(contract, model, values, tuple(entries), solvers, route, status, tuple(violations))
 
 
 def describe(violation: Violation) -> str:

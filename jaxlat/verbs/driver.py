@@ -1,6 +1,8 @@
 """The path that every verb takes: plan the batch, map a function of one option over it, report failures."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlat.batching import Kernel, find_mesh, map_options, over_devices
+from jaxlat.batching import Kernel, find_mesh, map_groups, map_options, over_devices
 from jaxlat.contracts import Contract
 from jaxlat.fields import Number
 from jaxlat.models import Model
@@ -34,10 +36,7 @@ def plan(contract: Contract, model: Model, solver: Solver | None, *extras: Entry
 
 def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> Outcome:
     """Apply `function` to every valid option. A NaN or an infinity in the first output marks a failure."""
-    leaves, structure = jax.tree.flatten((plan.contract, plan.model, *plan.extras))
-    kernels = [Kernel(function, solver, structure, gives_greeks=gives_greeks) for solver in plan.solvers]
-    outputs = map_options(kernels, plan.route, leaves, plan.axes)
-
+    outputs = _map(function, plan, gives_greeks)
     xp, rank = namespace(outputs, plan.status), plan.status.ndim
     failed = ~xp.isfinite(outputs[0]).all(axis=tuple(range(rank, outputs[0].ndim)))
     status = plan.status
@@ -45,6 +44,24 @@ def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> Outcome:
         status = xp.where(failed & (plan.route == number), np.int32(solver.failure[0]), status)
     ok = status == Status.OK
     return Outcome([xp.where(ok.reshape(ok.shape + (1,) * (x.ndim - rank)), x, np.nan) for x in outputs], status)
+
+
+def _map(function: PerOption, plan: Plan, gives_greeks: bool) -> list[Array]:
+    """The solvers that share work each map their groups, and the rest map together. Each gives the others zeros."""
+    leaves, structure = jax.tree.flatten((plan.contract, plan.model, *plan.extras))
+    kernels = [Kernel(function, solver, structure, gives_greeks=gives_greeks) for solver in plan.solvers]
+    xp, parts = namespace(plan.route), []
+    alone: list[Kernel] = []
+    route = xp.full_like(plan.route, -1)
+    for number, (solver, kernel) in enumerate(zip(plan.solvers, kernels, strict=True)):
+        if (sharing := solver.sharing()) and (along := sharing.axes(plan.entries)) and plan.route.size:
+            parts.append(map_groups(kernel, along, (plan.route == number).astype(np.int32) - 1, leaves, plan.axes))
+        else:
+            route = xp.where(plan.route == number, np.int32(len(alone)), route)
+            alone.append(kernel)
+    if alone:
+        parts.append(map_options(alone, route, leaves, plan.axes))
+    return [functools.reduce(operator.add, outputs) for outputs in zip(*parts, strict=True)]
 
 
 def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) -> list[Array]:

@@ -5,14 +5,15 @@ import numpy as np
 import jaxlat as jl
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.lattice.engine import EventLattice
+from jaxlat.solvers.limits import Deterministic, has_no_variance
 from tests.support import pde
 
 
 class OneProgram(EventLattice):
-    """The standard lattice, without the second program for options that are never exercised between dates."""
+    """The usual form of the standard lattice, for every option, so that it compiles once."""
 
     def routes(self, contract, model):
-        return [super().routes(contract, model)[0], Route(True, self)]
+        return [Route(has_no_variance(contract, model), Deterministic()), Route(True, self)]
 
 
 LATTICE = OneProgram(512)

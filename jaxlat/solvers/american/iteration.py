@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.batching import Sharing
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
@@ -98,6 +99,10 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
             min(2 * self.price_points, 2048),
         )
         return 2.5 * abs(price - finer.price(contract, model)) + 4 * rounding_error(price, contract)
+
+    def sharing(self) -> Sharing:
+        """The boundary, as a share of the strike, depends on neither."""
+        return Sharing({"spot", "strike"}, least=48)
 
     def working_size(self, contract: Vanilla, model: Flat) -> int:
         return math.ceil(self.nodes * self.points / 8)  # an eighth: with the batch innermost, long chunks pay

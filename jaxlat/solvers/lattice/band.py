@@ -10,12 +10,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.loops import set_interior
 
 _BLOCK = 64
 """Steps between re-centrings."""
@@ -132,7 +132,7 @@ def roll_back(tree: Tree, steps: int, band: Band, start: Callable[[Array], Array
                 for k in range(half_turn):
                     levels, now = rungs * (anchor * nudges[first + k]), step - (i * turn + first + k + 1)
                     inner = step_back(inner, tables[k] if rule.steady else fused_terms(k, levels, now), fused[k])
-                source, target = _set_interior(target, inner), source
+                source, target = set_interior(target, inner), source
             return source, target, anchor if rule.steady else anchor * glide
 
         return lax.fori_loop(0, length // turn, iterate, (values, values, anchor))[0]
@@ -188,26 +188,3 @@ def _stages(steps: int, turn: int, symmetric: bool) -> list[tuple[int, int]]:
     stages = [(len(part), _BLOCK) for part in np.array_split(np.arange(blocks), count)] if count else []
     stages += [(1, rest)] if rest else []
     return [(1, blocks * length) for blocks, length in stages] if symmetric else stages
-
-
-@jax.custom_jvp
-def _set_interior(target: Array, interior: Array) -> Array:
-    """`target` with all but its two ends replaced."""
-    return _update_in_place(target, interior)
-
-
-_set_interior.defjvp(lambda primals, tangents: (_set_interior(*primals), _set_interior(*tangents)))
-
-
-@jax.custom_batching.custom_vmap
-def _update_in_place(target: Array, interior: Array) -> Array:
-    return lax.dynamic_update_slice_in_dim(target, interior, 1, axis=-1)
-
-
-@_update_in_place.def_vmap
-def _update_rows(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
-    """JAX's own rule turns the update into a scatter, which is several times slower."""
-    rows = [
-        x if is_mapped else jnp.broadcast_to(x, (size, *x.shape)) for x, is_mapped in zip(arrays, mapped, strict=True)
-    ]
-    return _set_interior(*rows), True

@@ -1,141 +1,217 @@
-"""The one-asset lattice whose time grid lands on every event."""
+"""The lattice for any contract on one asset under any diffusion. Its time grid lands on every event."""
 
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import SpotContract, Vanilla
+from jaxlat.batching import Sharing, group_range
+from jaxlat.contracts import SpotContract
 from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
-from jaxlat.models import Curve, Diffusion, LocalVol
-from jaxlat.numerics.arrays import Numeric, is_traced, larger
+from jaxlat.models import Diffusion
+from jaxlat.models.curve import integral
+from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.record import due_by
-from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, rounding_error
-from jaxlat.solvers.lattice.grid import lay_out, node_count
+from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
+from jaxlat.solvers.lattice import corridor, scales
+from jaxlat.solvers.lattice.grid import Grid
 from jaxlat.solvers.lattice.induction import roll_back
+from jaxlat.solvers.lattice.layout import Resolution, cell_count, lay_out, node_count, step_budget
 from jaxlat.solvers.lattice.pasting import CURVATURE_STEPS
 from jaxlat.solvers.lattice.problem import Problem
 from jaxlat.solvers.lattice.readout import value_today
 from jaxlat.solvers.limits import Deterministic, escrow_violations, has_no_variance
-from jaxlat.solvers.timeline import contract_dates, is_hit_today, timeline
+from jaxlat.solvers.timeline import Period, event_schedules, is_escrowed, timeline
 from jaxlat.status import Violation
 
 MAX_STEPS = 100_000
-_DATES_COVERED = 32
-"""With more dates than this, the steps grow in proportion."""
-_SLIGHT_SKEW = 0.002
-"""A spread of vols across levels below which extrapolation would add more noise than it removes."""
+SPOTS = Sharing({"spot"}, least=4)
+EARLY_SHARE = 1 / 8
+"""See `Resolution`. An opening series of periods raises it to 1."""
+_SLIGHT_STRETCH = 0.02
+"""A widening of the nodes over their range below which extrapolation would add more noise than it removes."""
 
 
-class EventLattice(Solver):
-    """A trinomial lattice for any one-asset model, whose price is smooth in the inputs.
+class EventLattice(Solver[SpotContract, Diffusion]):
+    """A trinomial lattice whose price is smooth in the inputs.
 
-    The spot enters only through an interpolant over the nodes at time 0.
+    The spot enters only through an interpolant over the nodes at time 0, so one rollback can serve many spots.
     """
 
     steps: int
-    early: bool = True
-    """False for options whose holders lose nothing by waiting for the next date, which saves most of the work."""
+    opening: bool = False
+    """Whether to resolve a thin layer at today's spot, where there may be one: see `scales`."""
+    dense: bool = False
+    """Whether to keep several times the nodes, for events close together, a wide range or a steep drift."""
+    wide: bool = False
+    """Whether to keep twice the nodes, so that spots near one another can share them."""
+    grouped: bool = False
+    reversible: bool = False
 
     handles = ({SpotContract, Diffusion, Term.CURVES, *BARRIER_TERMS, *EXERCISES, *DIVIDENDS},)
     forward_limit = 6
 
-    def price(self, contract: Any, model: Any) -> Array:
+    def price(self, contract: SpotContract, model: Diffusion) -> Array:
         return self._prices(contract, model, (1,))[0]
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
+    def error(self, contract: SpotContract, model: Diffusion, price: Array) -> Array:
         rough, rougher = self._prices(contract, model, (1 / 2, 1 / 4))
         estimate = abs(price - rough) + abs(price - rougher) / 2
         return estimate + math.sqrt(self.steps) * rounding_error(price, contract)
 
-    def working_size(self, contract: Any, model: Any) -> int:
-        return node_count(contract, self._most_steps(contract, model))
+    def working_size(self, contract: SpotContract, model: Diffusion) -> int:
+        return node_count(self._room(contract, self._most_steps(contract, model)))
+
+    def sort_key(self, contract: SpotContract, model: Diffusion) -> Array:
+        """The options of a chunk keep in step, so they should have like dates and be exercised for like shares of them.
+
+        A put is not exercised while the next dividend exceeds the interest on its strike until then.
+        """
+        share, expiry = np.zeros_like(contract.expiry) + contract.american, contract.expiry
+        if contract.has_linear_gain:
+            cash, units = contract.gain(0 * expiry), contract.gain(0 * expiry + 1) - contract.gain(0 * expiry)
+            interest, paid = integral(model.rate, expiry) * cash, 0.0
+            if (dividends := model.dividends) is not None and dividends.cash is not None:
+                paid = np.sum(dividends.cash * due_by(dividends.times, expiry[:, None]), axis=-1)
+            waits = np.minimum(paid / np.maximum(interest, 1e-30), 1) * 7 / 8
+            share *= np.where(units < 0, 1 - waits, integral(model.dividend_yield, expiry) > 0)
+        return (
+            np.ceil(4 * share) * MAX_STEPS
+            + scales.date_count(contract, model)
+            + scales.first_date(contract, model) / expiry
+        )
 
     def resolution(self) -> float:
         return 0.5 / math.sqrt(self.steps)
 
-    def for_curvature(self, contract: Any) -> Solver:
-        if not self.early or contract.american is False or self.steps >= CURVATURE_STEPS:
+    def sharing(self) -> Sharing | None:
+        return SPOTS if self.wide else None
+
+    def in_group(self) -> Self:
+        return dataclasses.replace(self, grouped=True)
+
+    def for_reverse_mode(self) -> Self:
+        return dataclasses.replace(self, reversible=True)
+
+    def for_curvature(self, contract: SpotContract) -> Solver:
+        if contract.american is False or self.steps >= CURVATURE_STEPS:
             return self
         return WithDerivativesOf(self, dataclasses.replace(self, steps=CURVATURE_STEPS))
 
-    def routes(self, contract: Any, model: Any) -> list[Route]:
-        waiting = Route(_can_wait(contract, model), EventLattice(self.steps, early=False))
-        return [Route(has_no_variance(contract, model), Deterministic()), waiting, Route(True, self)]
-
-    def violations(self, contract: Any, model: Any) -> Iterator[Violation]:
+    def violations(self, contract: SpotContract, model: Diffusion) -> Iterator[Violation]:
         return escrow_violations(contract, model)
 
-    def _most_steps(self, contract: Any, model: Any) -> int:
-        dates = sum(schedule.shape[-1] for schedule in contract_dates(contract, model))
-        return min(MAX_STEPS, math.ceil(self.steps * max(1, dates / _DATES_COVERED)))
+    def _most_steps(self, contract: SpotContract, model: Diffusion) -> int:
+        dates = sum(schedule.shape[-1] for schedule in event_schedules(contract, model))
+        return min(MAX_STEPS, math.ceil(self.steps * max(1, dates / scales.DATES_COVERED)))
 
-    def _prices(self, contract: Any, model: Any, shares: tuple[float, ...]) -> Array:
+    def _room(self, contract: SpotContract, steps: int) -> float:
+        density = 1 if not self.dense else 4 if contract.barriers() is None else 8
+        return float(cell_count(contract, steps)) * (density + self.wide)
+
+    def _prices(self, contract: SpotContract, model: Diffusion, shares: tuple[float, ...]) -> Array:
         """The price at each of these shares of the steps, from one compiled lattice."""
-        periods, most = timeline(contract, model), self._most_steps(contract, model)
-        risky = model.spot - periods.escrow_at(0)[0]
-        root = lax.stop_gradient(risky)
-        nodes = jnp.zeros_like(root) + jnp.arange(node_count(contract, most), dtype=root.dtype)
-        problem = Problem(contract, model, root, nodes, self.early and contract.american is not False)
-        # Only the dates in the option's life count, so that padding a schedule leaves the price alone.
-        dates = sum(due_by(times, contract.expiry).sum() for times in contract_dates(contract, model))
-        steps = jnp.clip(jnp.asarray(dates, root.dtype) * (self.steps / _DATES_COVERED), self.steps, most)
-        # Longer blocks waste steps at the end of each period; shorter ones repeat their set-up more often.
-        size = min(math.ceil(math.sqrt(self.steps * 9 / 8)), math.ceil(most / len(periods.real)) + 1)
+        escrow = timeline(contract, model).escrow_at(0)[0] if is_escrowed(model) else 0
+        risky, most = model.spot - escrow, self._most_steps(contract, model)
+        root, spread = self._root(lax.stop_gradient(risky))
+        nodes = jnp.zeros_like(root) + jnp.arange(self.working_size(contract, model), dtype=root.dtype)
+        # The rollback must not see the spot, which differs within a group.
+        at_root = model.with_fields(spot=lax.stop_gradient(root + escrow))
+        problem = Problem(contract, at_root, root, spread, nodes, self.reversible)
 
-        def value(share: Array) -> Array:
-            grids = lay_out(contract, model, periods, root, share * steps, len(nodes))
-            layers = roll_back(problem, periods, grids, most, size)
+        def value(share: Array) -> tuple[Array, Array]:
+            periods, grids = lay_out(problem, *self._schedule(problem, most, share))
+            budget = step_budget(most * (4 if self.dense else 1), self._effort)
+            layers = roll_back(problem, periods, grids, self._block(problem, len(periods.real), most, budget), budget)
             period, grid = jax.tree.map(lambda x: x[0], (periods, grids))
-            return value_today(problem, period, grid, layers, risky)
+            return value_today(problem._replace(model=model), period, grid, layers, risky), _widening(grids, len(nodes))
 
-        ladder = np.outer((1, 1 / 4) if isinstance(model, LocalVol) else (1,), shares).astype(root.dtype)
-        values = value(ladder[0, 0])[None] if ladder.size == 1 else lax.map(value, ladder.ravel())
-        if isinstance(model, LocalVol):
-            # A skew takes the probabilities away from 1/6, which leaves an error in 1 / steps to extrapolate away.
+        ladder = np.outer((1,) if model.is_lognormal else (1, 1 / 4), shares).astype(root.dtype)
+        if ladder.size == 1:
+            return _at_least_payoff(contract, model, value(ladder[0, 0])[0][None])
+        values, widening = lax.map(value, ladder.ravel())
+        if not model.is_lognormal:
+            # A smile takes the probabilities away from 1/6, which leaves an error in 1 / steps to extrapolate away.
             fine, coarse = values.reshape(ladder.shape)
-            skew = jnp.var(model.vols, axis=1).mean()
-            values = fine + skew / (skew + _SLIGHT_SKEW**2) * (fine - coarse) / 3
-        return _settle(contract, model, values)
+            values = fine + widening[0] / (widening[0] + _SLIGHT_STRETCH) * (fine - coarse) / 3
+        return _at_least_payoff(contract, model, values)
+
+    def _root(self, risky: Array) -> tuple[Array, Numeric]:
+        """The middle of the spots that share the rollback, and the distance in log to the furthest."""
+        if not self.grouped:
+            return risky, 0.0
+        low, high = group_range(risky)
+        return jnp.sqrt(low * high), jnp.log(high / low) / 2
+
+    @property
+    def _effort(self) -> float:
+        return 4 if self.dense else 2.5 if self.opening else 1
+
+    def _schedule(self, problem: Problem, most: int, share: Array) -> tuple[Period, Resolution]:
+        """The periods, and how finely to resolve them on a lattice with this `share` of the steps."""
+        contract, model = problem.contract, problem.model
+        frozen = lax.stop_gradient((contract, model))
+        steps = share * jnp.clip(scales.date_count(*frozen) * (self.steps / scales.DATES_COVERED), self.steps, most)
+        cuts, early_share = [], jnp.full_like(steps, EARLY_SHARE)
+        if (barriers := frozen[0].barriers()) is not None and barriers.form_corridor:
+            cuts.append(corridor.cuts(barriers, *frozen))
+        if self.opening:
+            cuts.append(scales.opening_cuts(*frozen))
+            early_share = jnp.where(scales.needs_opening(*frozen), 1, early_share)
+        if self.dense:
+            steps *= scales.step_multiple(*frozen)
+            if event_schedules(contract, model):
+                cuts.append(scales.settling_cuts(contract, model, steps))
+        periods = timeline(contract, model, cuts)
+        longest = (
+            scales.longest_steps(*frozen, lax.stop_gradient(periods), steps, share * self.steps) if self.dense else None
+        )
+        room = self._room(contract, most) * jnp.sqrt(share)
+        if not self.dense:  # so that padding a schedule leaves the price alone
+            room *= jnp.sqrt(steps / (share * most))
+        return periods, Resolution(steps, room, early_share, longest, self._effort)
+
+    def _block(self, problem: Problem, periods: int, most: int, budget: float) -> int:
+        """Steps in a block: an even number. A vol or a waiting cost that depends on the spot is fixed within one."""
+        if problem.model.is_lognormal and problem.contract.has_linear_gain and not self.reversible:
+            return 2 * math.ceil(budget / 2)
+        # In reverse mode, longer blocks waste steps at the end of each period; shorter ones store more vectors.
+        return 2 * math.ceil(min(math.sqrt(self.steps * 9 / 8), most / periods + 1) / 2)
 
 
 class UnroutedLattice(EventLattice):
     """`EventLattice` with its limits built in, for a solver that calls it directly."""
 
-    def price(self, contract: Any, model: Any) -> Array:
-        known, harmless = self._without_limits(contract, model)
-        return jnp.where(known, Deterministic().price(contract, model), super().price(*harmless))
+    def price(self, contract: SpotContract, model: Diffusion) -> Array:
+        still, harmless = _without_limits(contract, model)
+        return jnp.where(still, Deterministic().price(contract, model), super().price(*harmless))
 
-    def error(self, contract: Any, model: Any, price: Array) -> Array:
-        known, harmless = self._without_limits(contract, model)
-        return jnp.where(known, Deterministic().error(contract, model, price), super().error(*harmless, price))
-
-    def _without_limits(self, contract: Any, model: Any) -> tuple[Array, tuple[Any, Any]]:
-        known = has_no_variance(contract, model)
-        expiry, spot = (jnp.where(x > 0, x, 1) for x in (contract.expiry, model.spot))
-        return known, (contract.with_fields(expiry=expiry), model.with_fields(spot=spot))
+    def error(self, contract: SpotContract, model: Diffusion, price: Array) -> Array:
+        still, harmless = _without_limits(contract, model)
+        return jnp.where(still, Deterministic().error(contract, model, price), super().error(*harmless, price))
 
 
-def _can_wait(contract: Any, model: Any) -> Numeric:
-    """Where waiting costs nothing. Under tracing that is not worth compiling a second lattice for."""
-    if not isinstance(contract, Vanilla) or contract.american is False:
-        return False
-    rate, income = (x.values if isinstance(x, Curve) else x[..., None] for x in (model.rate, model.dividend_yield))
-    if is_traced(rate, income, contract.kind, contract.exercise):
-        return False
-    return contract.european | (contract.is_call & (rate.min(axis=-1) >= 0) & (income.max(axis=-1) <= 0))
+def _without_limits(contract: SpotContract, model: Diffusion) -> tuple[Array, tuple[SpotContract, Diffusion]]:
+    expiry, spot = (jnp.where(x > 0, x, 1) for x in (contract.expiry, model.spot))
+    return has_no_variance(contract, model), (contract.with_fields(expiry=expiry), model.with_fields(spot=spot))
 
 
-def _settle(contract: Any, model: Any, values: Array) -> Array:
-    """Apply today's right to exercise, and the floor of 0 on a call or put."""
+def _widening(grids: Grid, nodes: int) -> Array:
+    """About how much further apart the outer nodes are than the middle ones, in the last period."""
+    stretch = 0 if grids.frame.stretch is None else grids.frame.stretch
+    return lax.stop_gradient(jnp.max((stretch * grids.spacing * nodes / 2) ** 2) / 2)
+
+
+def _at_least_payoff(contract: SpotContract, model: Diffusion, values: Array) -> Array:
+    """Apply today's right to exercise, and the floor of 0 on a payoff that is never negative."""
     allowed = contract.exercisable_today
-    if knock := getattr(contract, "knock", None):
-        allowed &= is_hit_today(contract, model.spot) == (knock == "in")
+    if (barriers := contract.barriers()) is not None:
+        allowed &= barriers.are_hit_today(model.spot) == (barriers.knock == "in")
     payoff = contract.exercise_value(model.spot)
     values = jnp.where(allowed & (payoff > values), payoff, values)
-    return larger(0, values) if isinstance(contract, Vanilla) else values
+    return larger(0, values) if contract.has_linear_gain else values

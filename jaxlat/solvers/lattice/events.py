@@ -2,100 +2,144 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlat.contracts import Vanilla
-from jaxlat.numerics.arrays import larger
+from jaxlat.contracts import Barriers
+from jaxlat.numerics.arrays import Mask, Numeric, larger
+from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.projection import Span, positive_part, positive_span, projected, restricted
 from jaxlat.solvers.lattice.grid import FAR, Grid, to_logs, to_spots
 from jaxlat.solvers.lattice.problem import Layers, Problem
-from jaxlat.solvers.lattice.readout import resample
+from jaxlat.solvers.lattice.readout import Reading
 from jaxlat.solvers.lattice.step import odds_down
-from jaxlat.solvers.timeline import Period, barriers, is_escrowed
+from jaxlat.solvers.timeline import Period, is_escrowed
 
 
 def after_expiry(problem: Problem, period: Period, grid: Grid) -> Layers:
     """The values from which the induction starts, given the last period.
 
-    A call or put is worth nothing then, and `cross` exercises it. A user's payoff has kinks that `cross` could not
-    find, so these are already its values before the date.
+    A contract with a linear gain is worth nothing then, and `cross` exercises it. Any other payoff has kinks that
+    `cross` could not find, so these are already its values before the date.
     """
-    contract, _, root, nodes, _ = problem
-    zeros = jnp.zeros_like(nodes)
-    if isinstance(contract, Vanilla):
-        return (zeros, zeros + problem.contract.rebate) if problem.knock == "in" else (zeros,)
+    contract, barriers = problem.contract, problem.barriers
 
-    def payoff(logs: Array) -> Array:
-        spots = to_spots(root, logs) + period.escrow
-        after = problem.gain(period.ex_dividend(spots))
-        return (
-            after
-            if contract.american is False
-            else jnp.where(contract.american, larger(problem.gain(spots), after), after)
-        )
+    def payoff(nodes: Array) -> Array:
+        spots = to_spots(problem.root, grid.logs(nodes, period.length)) + period.escrow
+        after = contract.gain(period.ex_dividend(spots))
+        if contract.american is False:
+            return after
+        return jnp.where(contract.american, larger(contract.gain(spots), after), after)
 
-    return (projected(payoff, grid.logs(nodes[0], period.length), grid.spacing, len(nodes)),)
+    values = jnp.zeros_like(problem.nodes) if contract.has_linear_gain else projected(payoff, problem.nodes)
+    return (values, 0 * values + barriers.rebate) if barriers is not None and barriers.knock == "in" else (values,)
 
 
 def cross(problem: Problem, period: Period, grid: Grid, later: Grid, layers: Layers) -> Layers:
     """From the values at the start of the `later` grid to those at the end of `period`, on `grid`."""
-    contract, model, root, nodes, _ = problem
-    logs = grid.logs(nodes, period.length)
-    risky = to_spots(root, logs)
-    spots = risky + period.escrow if is_escrowed(model) else risky
-    moved, moved_logs = risky, logs
-    if model.dividends is not None:
-        moved = period.kept * risky if is_escrowed(model) else period.ex_dividend(risky)
-        moved_logs = to_logs(root, moved)
-    holds = [
-        resample(problem, later, values, moved, moved_logs, bounded=problem.knock is not None and last)
-        for values, last in zip(layers, [False, True][-len(layers) :], strict=True)
-    ]
-    if isinstance(contract, Vanilla):  # nothing to interpolate yet
-        holds = [jnp.where(period.expires, values, hold) for values, hold in zip(layers, holds, strict=True)]
+    date = _Date(problem, period, grid)
 
-    before, after = problem.gain(spots), problem.gain(period.ex_dividend(spots))
-    early = contract.american & period.ex_date
-    gain = jnp.where(early & ~(period.expires & (after > before)), before, after)
-    allowed = early | period.exercisable
-    noise = 64 * np.finfo(root.dtype).eps * (spots + abs(gain))
+    def carried() -> Layers:
+        holds = date.carried_back(later, layers)
+        return tuple(jnp.where(period.expires, old, new) for old, new in zip(layers, holds, strict=True))
 
-    def exercised(hold: Array) -> Array:
-        return hold + jnp.where(allowed, positive_part(gain - hold, noise), 0)
-
-    if not isinstance(contract, Vanilla):
-        return (jnp.where(period.expires, layers[0], exercised(holds[0])),)
-    if problem.knock is None:
-        return (exercised(holds[0]),)
-
-    inside = Span(grid.lowest - nodes, grid.highest - nodes)
-    survives = inside & _survivors(problem, period, grid, logs)
-    if problem.knock == "out":
-        vanilla: Layers = ()
-        alive, dead = (holds[0], gain, allowed), (problem.contract.rebate + 0 * gain, before, contract.american)
-    else:
-        vanilla = (exercised(holds[0]),)
-        alive, dead = (holds[1], gain, False), (holds[0], after, period.exercisable)
-    # What is alive where it survives, and what is dead in the rest of the inside.
-    hold, gain, may = (
-        jnp.stack([jnp.asarray(x), jnp.asarray(y), jnp.asarray(y)]) for x, y in zip(alive, dead, strict=True)
-    )
-    spans = Span(*(jnp.stack([part, whole, part]) for part, whole in zip(survives, inside, strict=True)))
-    premium = jnp.where(may[:, None], gain - hold, 0)
-    spans = Span(*map(jnp.concatenate, zip(spans, spans & positive_span(premium, noise[None]), strict=True)))
-    pieces = restricted(jnp.concatenate([hold, premium]), spans)
-    values = pieces[0] + pieces[3] + (pieces[1] - pieces[2]) + (pieces[4] - pieces[5])
-    edge = problem.on_barrier(vanilla, before) + 0 * values
-    return *vanilla, jnp.where(period.emptied, edge, _absorb(values, edge, inside, odds_down(problem, period, grid)))
+    holds = lax.cond(largest_in_chunk(~period.expires), carried, lambda: layers)
+    if (barriers := problem.barriers) is None:
+        return (date.exercised(holds[0]),)
+    return date.knocked(barriers, holds)
 
 
-def _survivors(problem: Problem, period: Period, grid: Grid, logs: Array) -> Span:
-    """Where the spot is between the barriers once the dividend is paid, if they are tested on this date."""
-    ends = {side: jnp.full_like(period.end, -side * 2 * FAR) for side in (1, -1)}
-    for side, exists, level, _ in barriers(problem.contract, period.end):
-        log = to_logs(problem.root, (level + period.cash) / period.kept - period.escrow)
-        ends[side] = jnp.where(exists & period.watched, log, ends[side])
-    return Span(*((ends[side] - logs) / grid.spacing_at(period.length) for side in (1, -1)))
+class _Date:
+    """The nodes at the end of a period, and what exercise pays there."""
+
+    def __init__(self, problem: Problem, period: Period, grid: Grid) -> None:
+        self.problem, self.period, self.grid = problem, period, grid
+        contract = problem.contract
+        self.logs = grid.logs(problem.nodes, period.length)
+        self.risky = to_spots(problem.root, self.logs)
+        spots = self.risky + period.escrow if is_escrowed(problem.model) else self.risky
+        self.cum_gain, self.ex_gain = contract.gain(spots), contract.gain(period.ex_dividend(spots))
+
+        # An American holder whom the dividend would leave better off has no reason to exercise before it.
+        early = contract.american & period.ex_date & (self.cum_gain > self.ex_gain).any()
+        self.gain = jnp.where(early & ~(period.expires & (self.ex_gain > self.cum_gain)), self.cum_gain, self.ex_gain)
+        self.unpaid = ~period.expires | contract.has_linear_gain  # see `after_expiry`
+        self.allowed = (early | period.exercisable) & self.unpaid
+        self.noise = 64 * np.finfo(spots.dtype).eps * (spots + abs(self.gain))
+
+    def carried_back(self, later: Grid, layers: Layers) -> Layers:
+        """The later period's values, at the spots to which the dividend takes these nodes."""
+        problem, period, dividends = self.problem, self.period, self.problem.model.dividends
+        spots, logs = self.risky, self.logs
+        if dividends is not None:
+            spots = period.kept * spots - (0 if is_escrowed(problem.model) else period.cash)
+            logs = to_logs(problem.root, spots)
+        bounded = [False] * (len(layers) - 1) + [problem.barriers is not None]
+        readings = [Reading(problem, later, *each) for each in zip(layers, bounded, strict=True)]
+        holds = tuple(reading.at_nodes(larger(spots, 0), logs) for reading in readings)
+        if dividends is None or dividends.cash is None or is_escrowed(problem.model):
+            return holds
+
+        def with_kink() -> Layers:
+            """A dividend larger than the spot leaves 0."""
+            ripple = positive_part(spots, self.noise) - larger(spots, 0)
+            return tuple(hold + each.slope_at_zero * ripple for hold, each in zip(holds, readings, strict=True))
+
+        return lax.cond(largest_in_chunk(spots[0] < 0), with_kink, lambda: holds)
+
+    def exercised(self, hold: Array) -> Array:
+        def premium() -> Array:
+            if self.problem.contract.paying_range() is None:
+                return jnp.where(self.allowed, positive_part(self.gain - hold, self.noise), 0)
+            return jnp.where(self.allowed, restricted(self.gain - hold, self._paying(self.gain - hold)), 0)
+
+        return lax.cond(largest_in_chunk(self.allowed), lambda: hold + premium(), lambda: hold)
+
+    def knocked(self, barriers: Barriers, holds: Layers) -> Layers:
+        """The values with the barriers tested, if they are on this date, and exercise where it is allowed."""
+        problem, period, grid = self.problem, self.period, self.grid
+        inside = Span(grid.lowest - problem.nodes, grid.highest - problem.nodes)
+        survives = inside & self._survivors(barriers)
+        if barriers.knock == "out":
+            knocked_in: Layers = ()
+            alive: tuple[Array, Array, Mask] = (holds[0], self.gain, self.allowed)
+            dead = (barriers.rebate + 0 * self.gain, self.cum_gain, problem.contract.american)
+        else:
+            knocked_in = (self.exercised(holds[0]),)
+            alive, dead = (holds[1], self.gain, False), (holds[0], self.ex_gain, period.exercisable & self.unpaid)
+        survived, all_dead, not_dead = self._within((*alive, survives), (*dead, inside), (*dead, survives))
+        edge = problem.on_barrier(barriers, knocked_in, self.cum_gain) + 0 * survived
+        values = _absorb(survived + (all_dead - not_dead), edge, inside, odds_down(problem, period, grid))
+        return *knocked_in, jnp.where(grid.emptied, edge, values)
+
+    def _within(self, *cases: tuple[Array, Array, Mask, Span]) -> Array:
+        """For each (hold, gain, whether exercise is allowed, span): the better of the two in the span; 0 outside."""
+        hold, gain, allowed = (jnp.stack([jnp.asarray(case[k]) for case in cases]) for k in range(3))
+        spans = Span(*map(jnp.stack, zip(*(case[3] for case in cases), strict=True)))
+        premium = jnp.where(allowed[:, None], gain - hold, 0)
+        spans = Span(*map(jnp.concatenate, zip(spans, spans & self._paying(premium), strict=True)))
+        pieces = restricted(jnp.concatenate([hold, premium]), spans)
+        return pieces[: len(cases)] + pieces[len(cases) :]
+
+    def _paying(self, premium: Array) -> Span:
+        """Where exercise pays, for each row of premiums."""
+        span = positive_span(premium, jnp.broadcast_to(self.noise, premium.shape))
+        if (levels := self.problem.contract.paying_range()) is None:
+            return span
+        ends = (self._offsets(jnp.clip(level, -1, 1e30)) for level in levels)
+        return span & Span(*(jnp.broadcast_to(end, premium.shape) for end in ends))
+
+    def _survivors(self, barriers: Barriers) -> Span:
+        """Where the spot is between the barriers once the dividend is paid, if they are tested on this date."""
+        ends = {direction: jnp.full_like(self.logs, -direction * 8 * FAR) for direction in (1, -1)}
+        for direction, exists, level, _ in barriers.sides(self.period.end):
+            ends[direction] = jnp.where(exists & self.period.watched, self._offsets(level), ends[direction])
+        return Span(ends[1], ends[-1])
+
+    def _offsets(self, level: Numeric) -> Array:
+        """From each node, in cells, to the spot that the dividend takes to `level`."""
+        period = self.period
+        log = to_logs(self.problem.root, jnp.where(level < 0, 0, (level + period.cash) / period.kept - period.escrow))
+        return self.grid.position(log, period.length) - self.problem.nodes
 
 
 def _absorb(values: Array, edge: Array, inside: Span, tilts: Array) -> Array:

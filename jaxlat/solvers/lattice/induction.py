@@ -1,66 +1,59 @@
 """Backward induction through all the periods.
 
-Options differ in their dates and step counts, yet share one compiled loop. It runs over blocks of equally many
-steps, each block within one period, and skips the work that no option in the chunk needs. The loop's length is
-fixed and each block is checkpointed, so reverse mode stores one vector a block.
+Options differ in their dates and step counts, yet share one compiled loop. It runs over blocks of steps, each within
+one period. The options of a chunk keep in step, so that they cross their dates together. For reverse mode they do not:
+the loop's length must then be fixed, and each block is checkpointed, so that it stores one vector a block.
 """
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import running_sum
+from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.solvers.lattice.events import after_expiry, cross
-from jaxlat.solvers.lattice.grid import Grid, step_budget
+from jaxlat.solvers.lattice.grid import Grid
 from jaxlat.solvers.lattice.problem import Layers, Problem
 from jaxlat.solvers.lattice.step import take_steps
-from jaxlat.solvers.timeline import Period
+from jaxlat.solvers.timeline import Period, latest_real
 
 
-def roll_back(problem: Problem, periods: Period, grids: Grid, steps: int, size: int) -> Layers:
-    """The values at the start of the first grid, in blocks of `size` steps.
-
-    `steps` is the most that the grids' nominal count can be.
-    """
+def roll_back(problem: Problem, periods: Period, grids: Grid, size: int, budget: float) -> Layers:
+    """The values at the start of the first grid, in blocks of at most `size` steps. All take at most `budget`."""
     counts = jnp.where(periods.real, jnp.maximum(jnp.ceil(grids.steps / size), 1), 0).astype(np.int32)
-    through = running_sum(counts[::-1])[::-1]  # blocks are numbered back from expiry
-    blocks = jnp.arange(len(counts) + math.ceil(step_budget(steps) / size), dtype=np.int32)
-    owners = jnp.maximum(jnp.sum(through[None] > blocks[:, None], axis=1) - 1, 0)
-    done = (blocks - (through - counts)[owners]).astype(grids.steps.dtype) * size
-    needed = _any_option(jnp.stack([blocks < through[0], done == 0], axis=1))
+    counts = counts if problem.reversible else largest_in_chunk(counts)
+    slots = np.arange(len(counts), dtype=np.int32)
+    later = slots[None] > slots[:, None]
+    before = jnp.sum(jnp.where(later, counts[None], 0), axis=1, dtype=np.int32)  # blocks are numbered back from expiry
+    total, last = before[0] + counts[0], latest_real(periods.real)
+    following = jnp.min(jnp.where(later & periods.real[None], slots[None], last[-1]), axis=1)
 
-    def at(owner: Array) -> tuple[Period, Grid]:
-        return jax.tree.map(lambda x: x.at[owner].get(mode="promise_in_bounds"), (periods, grids))
+    def at(slot: Array) -> tuple[Period, Grid]:
+        return jax.tree.map(lambda x: x.at[slot].get(mode="promise_in_bounds"), (periods, grids))
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def work(layers: Layers, owner: Array, previous: Array, done: Array, crossing: Array) -> Layers:
-        period, grid = at(owner)
+    def block(number: Array, layers: Layers) -> Layers:
+        slot = jnp.sum(before > number, dtype=np.int32)
+        # A slot that is real only for other options of the chunk borrows a period, and takes none of its steps.
+        period, grid = at(last[slot])
+        done = jnp.where(periods.real[slot], (number - before[slot]).astype(grid.steps.dtype) * size, grid.steps + 1)
 
         def enter() -> Layers:
-            crossed = cross(problem, period, grid, at(previous)[1], layers)
+            crossed = cross(problem, period, grid, at(following[slot])[1], layers)
             return tuple(jnp.where(done == 0, new, old) for new, old in zip(crossed, layers, strict=True))
 
-        return take_steps(problem, period, grid, lax.cond(crossing, enter, lambda: layers), done, size)
+        return take_steps(
+            problem, period, grid, lax.cond(largest_in_chunk(done == 0), enter, lambda: layers), done, size
+        )
 
-    def block(layers: Layers, plan: tuple[Array, ...]) -> tuple[Layers, None]:
-        owner, previous, done, (busy, crossing) = plan
-        return lax.cond(busy, lambda: work(layers, owner, previous, done, crossing), lambda: layers), None
+    layers = after_expiry(problem, *at(last[-1]))
+    if not problem.reversible:
+        return lax.fori_loop(np.int32(0), total, block, layers)
 
-    previous = jnp.concatenate([owners[:1], owners[:-1]])
-    return lax.scan(block, after_expiry(problem, *at(owners[0])), (owners, previous, done, needed))[0]
+    def block_if_needed(layers: Layers, number: Array) -> tuple[Layers, None]:
+        work = jax.checkpoint(functools.partial(block, number), prevent_cse=False)
+        return lax.cond(number < largest_in_chunk(total), work, lambda same: same, layers), None
 
-
-@jax.custom_batching.custom_vmap
-def _any_option(flags: Array) -> Array:
-    """The flags, which under `vmap` become true if they are for any option. A `cond` on them stays a branch."""
-    return flags
-
-
-@_any_option.def_vmap
-def _any_in_chunk(size: int, mapped: Any, flags: Array) -> tuple[Array, bool]:
-    return _any_option(flags.any(axis=0)), False
+    return lax.scan(block_if_needed, layers, jnp.arange(len(counts) + math.ceil(budget / size), dtype=np.int32))[0]

@@ -116,7 +116,9 @@ class _UserPayoff:
         cells = np.arange(-window, _CELLS_PER_NODE * (len(levels) - 1) + window + 1)
         centres = origin + width * jnp.asarray(cells - _CELLS_PER_NODE * (len(levels) // 2), levels.dtype)
         root = lax.stop_gradient(self._root * kept)
-        averages = cell_averages(lambda x: self._contract.exercise_value(root * jnp.exp(x)), centres, width)
+        averages = cell_averages(
+            lambda x: self._contract.exercise_value(root * jnp.exp(x)), centres[0], width, len(cells)
+        )
 
         nearby = _CELLS_PER_NODE * np.arange(len(levels))[:, None] + np.arange(2 * window + 1)
         gaps = centres[nearby] - (means + jnp.log(self._root * kept / root))[:, None]

@@ -1,12 +1,20 @@
-"""The lattice for any contract on one asset, under any one-asset model."""
+"""`Lattice`, and which form of the engine it gives each option."""
+
+import dataclasses
+
+import numpy as np
 
 from jaxlat.contracts import SpotContract
 from jaxlat.models import Diffusion
+from jaxlat.numerics.arrays import Mask, is_traced, namespace
 from jaxlat.solvers.base import Route, Solver, check_count, check_precision, check_word
-from jaxlat.solvers.lattice.engine import MAX_STEPS, EventLattice, UnroutedLattice
+from jaxlat.solvers.lattice import scales
+from jaxlat.solvers.lattice.engine import EARLY_SHARE, MAX_STEPS, SPOTS, EventLattice, UnroutedLattice
 from jaxlat.solvers.lattice.flat import SmoothLattice
+from jaxlat.solvers.lattice.reach import deviations_kept
+from jaxlat.solvers.limits import Deterministic, has_no_variance
 
-_STEPS = {"fast": (64, 128), "standard": (256, 512), "high": (2048, 4096)}
+_STEPS = {"fast": (64, 152), "standard": (256, 512), "high": (2048, 4096)}
 """For flat parameters, where two lattices are extrapolated, and for all else."""
 
 
@@ -37,9 +45,8 @@ class Lattice(Solver[SpotContract, Diffusion]):
 
     def routes(self, contract: SpotContract, model: Diffusion) -> list[Route]:
         flat, general = (self.steps,) * 2 if self.steps else _STEPS[self.accuracy or "standard"]
-        smooth = SmoothLattice(flat)
-        solver: Solver = smooth if smooth.covers(contract, model) else EventLattice(general)
-        return solver.routes(contract, model)
+        smooth: Solver = SmoothLattice(flat)
+        return smooth.routes(contract, model) if smooth.covers(contract, model) else _routes(general, contract, model)
 
 
 def smooth_counterpart(steps: int, model: Diffusion, precise: bool = False) -> Solver:
@@ -48,3 +55,39 @@ def smooth_counterpart(steps: int, model: Diffusion, precise: bool = False) -> S
     if model.dividends is None:
         return SmoothLattice(steps, extrapolated=precise)
     return UnroutedLattice(4 * steps if precise else 2 * steps)
+
+
+def _routes(steps: int, contract: SpotContract, model: Diffusion) -> list[Route]:
+    """Each form is a program to compile. Under `jit` all are compiled, so there the dense one does for the opening."""
+    opening, dense = scales.needs_opening(contract, model), scales.needs_more_nodes(contract, model)
+    sharing, usual = _can_share(contract, model), EventLattice(steps)
+    routes = [Route(has_no_variance(contract, model), Deterministic())]
+    if is_traced(opening):
+        routes.append(Route(opening | dense, dataclasses.replace(usual, opening=True, dense=True)))
+        return [*routes, Route(sharing, dataclasses.replace(usual, wide=True)), Route(True, usual)]
+    routes += [
+        Route(opening & dense, dataclasses.replace(usual, opening=True, dense=True)),
+        Route(opening, dataclasses.replace(usual, opening=True)),
+        Route(dense & sharing, dataclasses.replace(usual, dense=True, wide=True)),
+        Route(dense, dataclasses.replace(usual, opening=True, dense=True)),
+        Route(sharing, dataclasses.replace(usual, wide=True)),
+    ]
+    return [*routes, Route(True, usual)]
+
+
+def _can_share(contract: SpotContract, model: Diffusion) -> Mask:
+    """Where a spot is near enough the middle of its group for one lattice of twice the nodes to resolve them all."""
+    axes = SPOTS.axes([*contract.entries(), *model.entries()])
+    if not axes or not model.is_lognormal:
+        return False
+    xp = namespace(contract, model)
+    valid = (model.spot > 0) & (model.spot < np.inf)
+    logs = xp.log(xp.where(valid, model.spot, 1))
+    top, bottom = (xp.where(valid, x, -np.inf).max(axes, keepdims=True) for x in (logs, -logs))
+    middle = (top - bottom) / 2
+    # The first period has the closest nodes. Its own range takes a part of them, and the rest can hold other spots.
+    deviation, first = (
+        model.total_variance(time) ** 0.5 for time in (contract.expiry, scales.first_date(contract, model))
+    )
+    span = xp.minimum(deviation, first / EARLY_SHARE**0.5)
+    return abs(logs - middle) < deviations_kept(contract) * xp.minimum(2 * span - first, deviation)

@@ -1,113 +1,166 @@
 """Trinomial steps within one period."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import Vanilla
-from jaxlat.models import LocalVol
+from jaxlat.contracts import SpotContract
 from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.loops import largest_in_chunk, set_interior
 from jaxlat.solvers.lattice.grid import Grid, to_spots
 from jaxlat.solvers.lattice.pasting import paste
 from jaxlat.solvers.lattice.problem import Layers, Problem
 from jaxlat.solvers.timeline import Period, is_escrowed
 
+_Exercise = Callable[[Array, Array, Array], Array]
+"""(holding values, spots, dt) -> values with American exercise."""
+
 
 class Branches(NamedTuple):
-    """One step. Discounted, its probabilities are `moving * rising + push` up and the rest of `moving` down."""
+    """One step's discounted probabilities."""
 
-    moving: Array
-    rising: Array
-    push: Array
+    down: Array
+    up: Array
     loss: Array
     """The share of the value that discounting takes."""
+    outer: Array
+    """The mean of `down` and `up`, away from the ends."""
+    gap: Array
+    """Between neighbouring nodes, in log spot."""
     dt: Array
 
-    def hold(self, values: Array) -> Array:
-        """The inner nodes' holding values. Written as a change, float32 does not round the weights' sum."""
-        below, inner, above = values[:-2], values[1:-1], values[2:]
-        across = above - below
-        return inner + (self.moving * (below - inner + self.rising * across) + self.push * across - self.loss * inner)
+    def hold(self, padded: Array) -> Array:
+        """The holding values. Written as a change, float32 does not round the weights' sum."""
+        below, own, above = padded[:-2], padded[1:-1], padded[2:]
+        return own + (self.down * (below - own) + self.up * (above - own) - self.loss * own)
 
 
-def take_steps(problem: Problem, period: Period, grid: Grid, layers: Layers, done: Array, count: int) -> Layers:
-    """`count` steps back through a period, `done` of whose steps are behind. Steps past its start do nothing."""
-    nodes, done = problem.nodes[1:-1], jnp.minimum(done, grid.steps)
-    midway = _time(problem, period, grid, (done + jnp.minimum(done + count, grid.steps)) / 2)
-    vols = _vols(problem, period, grid, nodes, midway)
-    steady = _branches(problem, period, grid, nodes, vols, done)
+def take_steps(problem: Problem, period: Period, grid: Grid, layers: Layers, done: Array, most: int) -> Layers:
+    """Up to `most` steps back through a period, `done` of whose steps are behind. An even `most` is never exceeded."""
+    nodes, barriers, done = problem.nodes, problem.barriers, jnp.minimum(done, grid.steps)
+    midway = _time(problem, period, grid, (done + jnp.minimum(done + most, grid.steps)) / 2)
+    vols = _vols(problem, period, grid, midway)
+    steady = _branches(problem, period, grid, vols, done)
     risky = to_spots(problem.root, grid.logs(nodes, midway))
-    exercise = _exercise_rule(problem, period, grid, steady, risky, vols, midway) if problem.early else None
-    ratio = jnp.exp(grid.spacing)
+    exercise = _exercise_rule(problem, period, steady, risky, vols, midway) if problem.early else None
+    inside = (nodes > grid.lowest) & (nodes < grid.highest)
 
-    def with_ends(inner: Array) -> Array:
-        """So far out, the value is linear in the spot."""
-        bottom, top = inner[:1] - (inner[1:2] - inner[:1]) / ratio, inner[-1:] + (inner[-1:] - inner[-2:-1]) * ratio
-        return jnp.concatenate([bottom, inner, top])
-
-    def step(layers: Layers, done: Array) -> Layers:
-        share = jnp.clip(grid.steps - done, 0, 1)
-        done = jnp.minimum(done, grid.steps)
+    def step(exercise: _Exercise | None, source: Layers, target: Layers, done: Array) -> Layers:
+        """The last step of a period is partial, and any after it do nothing."""
+        share, done = jnp.clip(grid.steps - done, 0, 1), jnp.minimum(done, grid.steps)
         time = _time(problem, period, grid, done + 1)
         if problem.widens:
-            branches = _branches(problem, period, grid, nodes, vols, done)
+            branches = _branches(problem, period, grid, vols, done)
             spots = to_spots(problem.root, grid.logs(nodes, time))
         else:
-            branches, spots = steady, risky * jnp.exp(grid.velocity * (time - midway))
+            branches, spots = steady, risky * jnp.exp(grid.frame.velocity * (time - midway))
         spots = spots + period.escrow_at(time) if is_escrowed(problem.model) else spots
 
-        new = [branches.hold(values) for values in layers]
+        new = [branches.hold(values) for values in source]
         if exercise is not None:
             new[0] = exercise(new[0], spots, branches.dt)
-        if problem.knock is not None:
-            inside = (nodes > grid.lowest) & (nodes < grid.highest)
-            new[-1] = jnp.where(inside, new[-1], problem.on_barrier(tuple(new), problem.gain(spots)))
-        return tuple(with_ends(old[1:-1] + share * (inner - old[1:-1])) for old, inner in zip(layers, new, strict=True))
+        if barriers is not None:
+            new[-1] = jnp.where(inside, new[-1], problem.on_barrier(barriers, tuple(new), problem.contract.gain(spots)))
+        blended = [old[1:-1] + share * (values - old[1:-1]) for old, values in zip(source, new, strict=True)]
+        return tuple(map(_padded, blended) if problem.reversible else map(set_interior, target, blended))
 
-    return lax.fori_loop(0, count, lambda _, state: (step(*state), state[1] + 1), (layers, done))[0]
+    def turn(exercise: _Exercise | None, _: int, state: tuple[Layers, Layers, Array]) -> tuple[Layers, Layers, Array]:
+        # Writing into the other of two vectors lets XLA work in place.
+        first, second, done = state
+        second = step(exercise, first, second, done)
+        return step(exercise, second, first, done + 1), second, done + 2
+
+    padded = tuple(map(_padded, layers))
+    if problem.reversible:
+        state = lax.fori_loop(0, most, lambda _, x: (step(exercise, x[0], (), x[2]), (), x[2] + 1), (padded, (), done))
+        return tuple(values[1:-1] for values in state[0])
+
+    left = jnp.minimum(grid.steps - done, most)
+    turns, held, state = largest_in_chunk(_turns(left)), np.int32(0), (padded, padded, done)
+    if exercise is not None and problem.contract.has_linear_gain and not problem.widens:
+        # Steps in which no option of the chunk can be exercised cost a fifth as much.
+        safe = _steps_held(problem, period, grid, layers[0], risky, midway, done)
+        held = -largest_in_chunk(-jnp.where(safe < left, _turns(safe) - 1, turns))
+        state = lax.fori_loop(0, held, functools.partial(turn, None), state)
+    state = lax.fori_loop(jnp.maximum(held, 0), turns, functools.partial(turn, exercise), state)
+    return tuple(values[1:-1] for values in state[0])
 
 
 def odds_down(problem: Problem, period: Period, grid: Grid) -> Array:
     """Of a step down against a step up, at each node at the end of the period."""
-    vols = _vols(problem, period, grid, problem.nodes, period.length)
-    lag = grid.velocity + grid.widening * problem.nodes - period.carry
-    return jnp.exp(jnp.clip((1 + 2 * lag / (vols**2 + 1e-12)) * grid.spacing_at(period.length), -1, 1))
+    vols = _vols(problem, period, grid, period.length)
+    below, above = _gaps(problem, grid, period.length)
+    lag = _velocities(problem, grid, period.length) - period.carry
+    return jnp.exp(jnp.clip((1 + 2 * lag / (vols**2 + 1e-12)) * (below + above) / 2, -1, 1)) * (above / below)
+
+
+def _turns(steps: Array) -> Array:
+    return jnp.ceil(steps / 2).astype(np.int32)
+
+
+def _steps_held(
+    problem: Problem, period: Period, grid: Grid, values: Array, risky: Array, midway: Array, done: Array
+) -> Array:
+    """For how many steps exercise cannot pay, as for a put before an ex-date.
+
+    A step lowers the least time value by at most the highest cost of waiting, and `paste` acts within three of those.
+    """
+    times = jnp.stack([_time(problem, period, grid, done), 0 * midway])[:, None]
+    spots = risky[None] * jnp.exp(grid.frame.velocity * (times - midway)) + period.escrow_at(times)
+    interest, income = _waiting_cost(problem.contract, period)
+    cost = jnp.max(interest + income * spots) * period.length / grid.steps
+    margin = jnp.min(values - problem.contract.gain(spots[0])) * jnp.exp(-abs(period.rate) * period.length)
+    return jnp.where(cost > 0, jnp.clip(margin / cost - 4, 0, grid.steps) * (problem.barriers is None), jnp.inf)
+
+
+def _waiting_cost(contract: SpotContract, period: Period) -> tuple[Array, Array]:
+    """For a linear gain, waiting costs the first of these a year, plus the second times the spot."""
+    cash, units = _gain_line(contract)
+    interest, income = period.rate * cash, (period.rate - period.carry) * units
+    return jnp.where(contract.american, interest, 0), jnp.where(contract.american, income, 0)
+
+
+def _gain_line(contract: SpotContract) -> tuple[Array, Array]:
+    """The cash and the units of the asset that exercise pays."""
+    return jax.jvp(contract.gain, (jnp.zeros_like(contract.expiry),), (jnp.ones_like(contract.expiry),))
+
+
+def _padded(values: Array) -> Array:
+    """With a neighbour for each end, which gets no weight."""
+    return jnp.pad(values, 1)
 
 
 def _exercise_rule(
-    problem: Problem, period: Period, grid: Grid, branches: Branches, risky: Array, vols: Array, time: Array
-) -> Callable[[Array, Array, Array], Array]:
-    """(holding values, spots, dt) -> values with American exercise, for the steps around `time`.
-
-    The cost of waiting is minus the pricing operator on the payoff.
-    """
-    contract = problem.contract
-    outer = jnp.clip(branches.moving / 2, 1e-3, 0.45)
-    if not isinstance(contract, Vanilla):
+    problem: Problem, period: Period, branches: Branches, risky: Array, vols: Array, time: Array
+) -> _Exercise:
+    """For the steps around `time`. The cost of waiting is minus the pricing operator on the payoff."""
+    contract, outer = problem.contract, jnp.clip(branches.outer, 1e-3, 0.45)
+    if not contract.has_linear_gain:
         spots = risky + period.escrow_at(time)
 
         def with_slope(x: Array) -> tuple[Array, Array]:
-            return jax.jvp(problem.gain, (x,), (jnp.ones_like(x),))
+            return jax.jvp(contract.gain, (x,), (jnp.ones_like(x),))
 
         (gain, slope), (_, curvature) = jax.jvp(with_slope, (spots,), (jnp.ones_like(spots),))
         cost = period.rate * gain - period.carry * spots * slope - (vols * risky) ** 2 / 2 * curvature
         return lambda hold, spots, dt: jnp.where(
-            contract.american, paste(hold, problem.gain(spots), cost * dt, outer), hold
+            contract.american, paste(hold, contract.gain(spots), cost * dt, outer), hold
         )
 
-    away = -contract.sign * (period.carry - vols**2 / 2) * branches.dt / grid.spacing
+    (cash, units), (interest, income) = _gain_line(contract), _waiting_cost(contract, period)
+    away = -jnp.sign(units) * (period.carry - vols**2 / 2) * branches.dt / branches.gap
     # Once the drift crosses a node in each step there is no parabola to paste.
     resolved = lax.stop_gradient(jnp.clip(2 - 2 * abs(away), 0, 1))
-    sign = jnp.where(contract.american, contract.sign, 0)
-    interest, income = sign * period.rate * contract.strike, sign * (period.rate - period.carry)
 
     def exercise(hold: Array, spots: Array, dt: Array) -> Array:
-        cost = larger(income * dt * spots - interest * dt, 0)
+        cost = larger(income * dt * spots + interest * dt, 0)
         # Exercise saves at most the cost of waiting. Any more would be clipping the ripples of a projection.
-        value, most = paste(hold, problem.gain(spots), resolved * cost, outer, away), hold + 1.05 * cost
+        value, most = paste(hold, cash + units * spots, resolved * cost, outer, away), hold + 1.05 * cost
         return jnp.where(value < most, value, most)
 
     return exercise
@@ -123,27 +176,53 @@ def _time(problem: Problem, period: Period, grid: Grid, done: Array) -> Array:
     return period.length * (1 - share)
 
 
-def _vols(problem: Problem, period: Period, grid: Grid, nodes: Array, time: Array) -> Array:
+def _vols(problem: Problem, period: Period, grid: Grid, time: Array) -> Array:
+    """At each node or, if they are all the same, one number."""
     model, root = problem.model, problem.root
-    if not isinstance(model, LocalVol):
-        return period.vol
-    logs = grid.logs(nodes, time)
+    if model.is_lognormal:
+        return model.local_vol(period.middle, root[None])[0]
+    logs = grid.logs(problem.nodes, time)
     logs = jnp.log(to_spots(root, logs) + period.escrow_at(time)) if is_escrowed(model) else logs + jnp.log(root)
-    return model.along(period.vol, logs)
+    # At a period's very ends, rounding could pick its neighbour's vol.
+    return model.local_vol(period.start + jnp.clip(time, period.length / 64, period.length * 63 / 64), logs)
 
 
-def _branches(problem: Problem, period: Period, grid: Grid, nodes: Array, vols: Array, done: Array) -> Branches:
+def _gaps(problem: Problem, grid: Grid, time: Array) -> tuple[Array, Array]:
+    """In log spot, from each node to the one below and the one above; one number if they are all the same."""
+    spacing, stretch = grid.spacing_at(time), grid.frame.stretch
+    if stretch is None:
+        return spacing, spacing
+    halfway = jnp.append(problem.nodes, problem.nodes[-1] + 1) - 0.5
+    gaps = jnp.minimum(grid.magnification(halfway, time) * 2 * jnp.sinh(stretch * spacing / 2) / stretch, 20)
+    return gaps[:-1], gaps[1:]
+
+
+def _velocities(problem: Problem, grid: Grid, time: Array) -> Array:
+    """Of the nodes, in log spot."""
+    if not problem.widens:
+        return grid.frame.velocity
+    return grid.frame.velocity + (problem.nodes - grid.pivot) * grid.widening * grid.magnification(problem.nodes, time)
+
+
+def _branches(problem: Problem, period: Period, grid: Grid, vols: Array, done: Array) -> Branches:
     """The step that matches the forward and the variance of the log, or comes as near as probabilities allow."""
-    dt, spacing, velocity = period.length / grid.steps, grid.spacing, grid.velocity
+    time, dt = _time(problem, period, grid, done), period.length / grid.steps
     if problem.widens:
-        time = _time(problem, period, grid, done)
         dt = time - _time(problem, period, grid, done + 1)
-        spacing, velocity = grid.spacing_at(time), velocity + grid.widening * nodes
     dt = grid.pace * dt
-    slip = (period.carry - velocity) * dt
-    growth, rise, fall = jnp.expm1(slip), jnp.expm1(spacing), -jnp.expm1(-spacing)
-    moving = (vols**2 * dt + (slip - vols**2 * dt / 2) ** 2) * (1 / spacing**2)
-    least = growth * jnp.where(growth > 0, 1 / rise, -1 / fall)
-    moving = jnp.where(moving < least, least, jnp.where(moving > 1, 1, moving))
+    below, above = _gaps(problem, grid, time)
+    slip = jnp.clip((period.carry - _velocities(problem, grid, time)) * dt, -below, above)
+    growth, rise, fall = jnp.expm1(slip), jnp.expm1(above), -jnp.expm1(-below)
+
+    square = vols**2 * dt + (slip - vols**2 * dt / 2) ** 2
+    least = growth * jnp.where(growth > 0, above**2 / rise, -(below**2) / fall)
+    square = jnp.where(square < least, least, jnp.where(square > below * above, below * above, square))
     loss = -jnp.expm1(-period.rate * dt)
-    return Branches((1 - loss) * moving, fall / (rise + fall), growth * ((1 - loss) / (rise + fall)), loss, dt)
+    scale = (1 - loss) / (above**2 * fall + below**2 * rise)
+    down, up = scale * (square * rise - growth * above**2), scale * (square * fall + growth * below**2)
+
+    # So far out that the value is linear in the spot, the ends need only match the forward.
+    bottom, top = (np.arange(len(problem.nodes)) == end for end in (0, len(problem.nodes) - 1))
+    downs = jnp.where(bottom, 0, jnp.where(top, (loss - 1) * growth / fall, down))
+    ups = jnp.where(top, 0, jnp.where(bottom, (1 - loss) * growth / rise, up))
+    return Branches(downs, ups, loss, (down + up) / 2, (below + above) / 2, dt)

@@ -1,0 +1,72 @@
+"""Options that share work, because they differ only in fields that a solver lets in at its last step.
+
+A group is mapped by an inner `vmap` over just those fields. Whatever does not depend on them, such as an exercise
+boundary or a rollback, is then computed once, and so are its derivatives.
+"""
+
+import math
+from collections.abc import Callable, Sequence, Set
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.numerics.arrays import namespace
+from jaxlat.record import Entry
+
+AXIS = "jaxlat_group"
+TILE = 64
+"""Groups are cut or padded to this size, so that one program serves them all."""
+
+
+class Sharing(NamedTuple):
+    """What a solver can share."""
+
+    fields: Set[str]
+    least: int
+    """The fewest options that make a group worth its padding."""
+
+    def axes(self, entries: Sequence[Entry]) -> tuple[int, ...]:
+        """The batch axes, counted from the end, along which only these fields vary."""
+        shape = np.broadcast_shapes(*(entry.batch_shape for entry in entries))
+        others = np.broadcast_shapes((1,) * len(shape), *(e.batch_shape for e in entries if e.name not in self.fields))
+        axes = tuple(axis for axis in range(-len(shape), 0) if others[axis] == 1 < shape[axis])
+        return axes if math.prod(shape[axis] for axis in axes) >= self.least else ()
+
+
+def group_range(value: Array) -> tuple[Array, Array]:
+    """Within a group's `vmap`: the least and the greatest value of any member."""
+    return lax.pmin(value, AXIS), lax.pmax(value, AXIS)
+
+
+def by_tiles(
+    run: Callable[[Array, list[Array]], list[Array]],
+    size: int,
+    varying: Sequence[bool],
+    shared: Sequence[bool],
+    route: Array,
+    leaves: list[Array],
+) -> list[Array]:
+    """`run(route, leaves)` with a row for each tile, for options that come in consecutive groups of `size`.
+
+    An option whose route is not 0 is replaced by another of its tile, so that it can do no harm, and gets zeros.
+    """
+    xp, tiles, groups = namespace(route, leaves), -(-size // TILE), len(route) // size
+
+    def tiled(x: Array) -> Array:
+        return xp.pad(x.reshape(groups, size), ((0, 0), (0, tiles * TILE - size))).reshape(groups * tiles, TILE)
+
+    member = tiled(route == 0)
+    first = xp.argmax(member, axis=1, keepdims=True)
+
+    def row(leaf: Array, varies: bool, whole: bool) -> Array:
+        if varies:
+            return xp.where(member, tiled(leaf), xp.take_along_axis(tiled(leaf), first, axis=1))
+        return leaf if whole else xp.repeat(leaf[::size], tiles, axis=0)
+
+    def untiled(x: Array) -> Array:
+        x = namespace(x).where(member.reshape(member.shape + (1,) * (x.ndim - 2)), x, 0)
+        return x.reshape(groups, tiles * TILE, *x.shape[2:])[:, :size].reshape(groups * size, *x.shape[2:])
+
+    rows = list(map(row, leaves, varying, shared))
+    return list(map(untiled, run(member.any(axis=1).astype(np.int32) - 1, rows)))

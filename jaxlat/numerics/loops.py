@@ -1,0 +1,39 @@
+"""Two operations that keep a loop fast when `vmap` runs it for a chunk of options."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_chunk(counts: Array) -> Array:
+    """Counts or flags, which under `vmap` become the largest for any option. A loop or `cond` on them stays one."""
+    return counts
+
+
+@largest_in_chunk.def_vmap
+def _largest(size: int, mapped: list[bool], counts: Array) -> tuple[Array, bool]:
+    return largest_in_chunk(counts.max(axis=0)), False
+
+
+@jax.custom_jvp
+def set_interior(target: Array, interior: Array) -> Array:
+    """`target` with all but its two ends replaced, in place. It allows forward-mode derivatives only."""
+    return _update_in_place(target, interior)
+
+
+set_interior.defjvp(lambda primals, tangents: (set_interior(*primals), set_interior(*tangents)))
+
+
+@jax.custom_batching.custom_vmap
+def _update_in_place(target: Array, interior: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(target, interior, 1, axis=-1)
+
+
+@_update_in_place.def_vmap
+def _update_rows(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    """JAX's own rule turns the update into a scatter, which is several times slower."""
+    rows = [
+        x if is_mapped else jnp.broadcast_to(x, (size, *x.shape)) for x, is_mapped in zip(arrays, mapped, strict=True)
+    ]
+    return set_interior(*rows), True

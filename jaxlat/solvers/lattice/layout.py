@@ -1,0 +1,204 @@
+"""Where the nodes stand in each period, and how many steps it takes.
+
+Every period has its own nodes. They drift with the forward, or ride on the barriers while those are watched and within
+reach. Steps are as long as gives each outer branch a probability of 1/6, which makes the error fall as spacing**4; what
+is left of the period is one partial step.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlat.contracts import Barriers, SpotContract
+from jaxlat.numerics.arrays import Numeric, running_sum
+from jaxlat.solvers.lattice import corridor
+from jaxlat.solvers.lattice.grid import SPARE_NODES, Frame, Grid, log_limit, to_logs
+from jaxlat.solvers.lattice.problem import Problem
+from jaxlat.solvers.lattice.reach import Reach, deviations_kept, finest_spacing, reach_of
+from jaxlat.solvers.timeline import Period
+
+_VARIANCE_STEPS = 2.5
+"""All periods together may take this many times the nominal steps for their variance, before nodes are spread."""
+
+
+class Resolution(NamedTuple):
+    """How fine a lattice to lay out."""
+
+    steps: Array
+    """The nominal count: that of an option without events."""
+    room: Array
+    """How many cells a period may have."""
+    early_share: Numeric
+    """However early a date, the nodes before it are fine enough for this share of the steps to fit."""
+    longest_step: Array | None
+    """For each period, the longest step that resolves the events in and after it."""
+    effort: float
+    """How many times the usual steps the refinements may take."""
+
+
+def cell_count(contract: SpotContract, steps: Numeric) -> Numeric:
+    """A step of variance v with outer probabilities of 1/6 spans sqrt(3 v)."""
+    return 2 * deviations_kept(contract) * (steps / 3) ** 0.5
+
+
+def node_count(cells: float) -> int:
+    return 8 * math.ceil((cells + SPARE_NODES) / 8)
+
+
+def step_budget(steps: float, effort: float) -> float:
+    """The most steps that all periods take together: for the variance, the drift, the minimum and corridors."""
+    return ((_VARIANCE_STEPS + 1) * effort + 1 / 4) * steps + max(steps, corridor.EXTRA_STEPS)
+
+
+def lay_out(problem: Problem, periods: Period, resolution: Resolution) -> tuple[Period, Grid]:
+    """The grid of every period, and the periods with their barriers dropped once no path is left between them."""
+    reach, barriers = reach_of(problem, periods, resolution.steps), problem.barriers
+    emptied = jnp.zeros_like(periods.real)
+    if barriers is None or barriers.monitoring is not None:
+        return periods, _Layout(problem, periods, resolution, reach).free_grid(emptied)
+    periods, emptied = corridor.mark_emptied(problem, barriers, periods, reach.vol)
+    layout = _Layout(problem, periods, resolution, reach)
+    lower, upper = _tracks(problem, barriers, periods, reach)
+    layout.ride(lower, upper, barriers.knock)
+    return periods, layout.pinned_grid(layout.free_grid(emptied), lower, upper, barriers.knock)
+
+
+class _Track(NamedTuple):
+    """A barrier's course through each period, in log spot."""
+
+    near: Array
+    start: Array
+    velocity: Array
+
+    def at(self, time: Numeric) -> Array:
+        return self.start + self.velocity * time
+
+
+def _tracks(problem: Problem, barriers: Barriers, periods: Period, reach: Reach) -> tuple[_Track, _Track]:
+    """The lower barrier's and the upper one's."""
+    zeros, length = jnp.zeros_like(periods.length), periods.length
+    tracks = dict.fromkeys((1, -1), _Track(jnp.zeros_like(periods.real), zeros, zeros))
+    opening, midway = periods.escrow_at(0), periods.escrow_at(length / 2)
+    variance, spent = reach.deviation**2, reach.vol**2 * length
+    for direction, exists, level, growth in barriers.sides(periods.start):
+        # An escrow bends the course slightly; take its slope half-way.
+        halfway = level * jnp.exp(growth * length / 2)
+        clear = halfway > 1.01 * midway
+        bend = jnp.where(clear, (growth - periods.carry) * midway, 0) / jnp.where(clear, halfway - midway, 1)
+        track = _Track(exists, to_logs(problem.root, level - opening), growth + bend)
+        # The edge of the range, followed back from the period's end to a few earlier times.
+        edge, near = reach.low if direction == 1 else reach.high, jnp.zeros_like(periods.real)
+        for back in (0, 1 / 2, 7 / 8, 63 / 64, 1):
+            narrowing = deviations_kept(problem.contract) * (reach.deviation - jnp.sqrt(abs(variance - back * spent)))
+            earlier = edge - back * periods.carry * length + direction * (narrowing - problem.spread)
+            near |= direction * (track.at((1 - back) * length) - earlier) > 0
+        tracks[direction] = track._replace(near=periods.guarded & exists & near)
+    return tracks[1], tracks[-1]
+
+
+class _Layout:
+    """The range that each period's nodes must span at its end, and how they move."""
+
+    def __init__(self, problem: Problem, periods: Period, resolution: Resolution, reach: Reach) -> None:
+        self.problem, self.periods, self.resolution, self.reach = problem, periods, resolution, reach
+        self.low, self.high = reach.low - problem.spread, reach.high + problem.spread
+        self.velocity = reach.carry
+        self.slip = jnp.zeros_like(reach.carry)  # the speed of the forward against the nodes
+
+    def ride(self, lower: _Track, upper: _Track, knock: str) -> None:
+        """Move with the barrier in reach. A knock-out needs no nodes beyond it."""
+        carry, length = self.reach.carry, self.periods.length
+        self.velocity = jnp.where(lower.near, lower.velocity, jnp.where(upper.near, upper.velocity, carry))
+        self.slip = jnp.maximum(*(jnp.where(track.near, abs(carry - track.velocity), 0) for track in (lower, upper)))
+        lag = (self.velocity - carry) * length
+        self.low, self.high = self.low + jnp.minimum(lag, 0), self.high + jnp.maximum(lag, 0)
+        if knock == "out":
+            self.low = jnp.where(lower.near, jnp.clip(lower.at(length), self.low, self.high), self.low)
+            self.high = jnp.where(upper.near, jnp.clip(upper.at(length), self.low, self.high), self.high)
+
+    def free_grid(self, emptied: Array) -> Grid:
+        """Nodes that take no care to fall on a barrier."""
+        frame, spacing, count = self._frame(), self._spacing(), len(self.problem.nodes)
+        origin, zeros = self._middle(spacing) - count // 2 * spacing, jnp.zeros_like(spacing)
+        outside = zeros + 2 * count
+        return Grid(frame, origin, spacing, zeros, zeros, self._steps(spacing), zeros + 1, -outside, outside, emptied)
+
+    def pinned_grid(self, free: Grid, lower: _Track, upper: _Track, knock: str) -> Grid:
+        """The grid moved, and between two barriers squeezed, so that a node is on each barrier in reach."""
+        frame, length, both = free.frame, self.periods.length, lower.near & upper.near
+        count, anchor = len(self.problem.nodes), frame.points(jnp.where(lower.near, lower.start, upper.start), 0)
+        gaps = (frame.points(upper.at(t), t) - frame.points(lower.at(t), t) for t in (0 * length, length))
+        widths = [jnp.maximum(jnp.where(both, gap, 1), finest_spacing(length)) for gap in gaps]
+        if knock == "out":
+            across, first, last = corridor.knock_out_cells(both, widths, free.spacing, count)
+        else:
+            tightest, variance = self._width() / self.resolution.room, self.reach.vol**2 * length
+            share = free.steps / self.resolution.steps
+            across, first, last = corridor.knock_in_cells(both, widths, free.spacing, count, tightest, share, variance)
+        node = count // 2 + jnp.round((anchor - self._middle(free.spacing)) / last)
+
+        # The earliest periods are served first, since the later ones then hardly matter.
+        wanted, spare = self._steps(jnp.sqrt(first * last)), jnp.maximum(self.resolution.steps, corridor.EXTRA_STEPS)
+        extra = jnp.clip(wanted - free.steps, 0, spare)
+        taken = jnp.minimum(wanted, free.steps + jnp.clip(spare - (running_sum(extra) - extra), 0, extra))
+        return free._replace(
+            origin=jnp.where(lower.near | upper.near, anchor - node * first, free.origin),
+            spacing=first,
+            pivot=node,
+            widening=(last - first) / jnp.where(self.periods.real, length, 1),
+            steps=taken,
+            pace=jnp.where(self.periods.real, taken / wanted, 1),
+            lowest=jnp.where(lower.near, node, free.lowest),
+            highest=jnp.where(upper.near, node + jnp.where(both, across, 0), free.highest),
+        )
+
+    def _frame(self) -> Frame:
+        """Half-way through the period, its centre is on the forward."""
+        reach, length = self.reach, self.periods.length
+        centre = reach.forward - (reach.carry + self.velocity) * length / 2
+        return Frame(0 * centre if reach.stretch is None else lax.stop_gradient(centre), self.velocity, reach.stretch)
+
+    def _points(self, *logs: Array) -> list[Array]:
+        return [self._frame().points(each, self.periods.length) for each in logs]
+
+    def _width(self) -> Array:
+        low, high = self._points(self.low, self.high)
+        return high - low
+
+    def _middle(self, spacing: Array) -> Array:
+        """Of the nodes. Any that would overflow go below the range instead, where a spot of 0 does no harm."""
+        middle = sum(self._points(self.low, self.high)) / 2
+        if self.reach.stretch is not None:
+            return jnp.asarray(middle)
+        ceiling = 0.9 * log_limit(spacing) - jnp.maximum(self.velocity * self.periods.length, 0)
+        return jnp.minimum(middle, ceiling - len(self.problem.nodes) / 2 * spacing)
+
+    def _spacing(self) -> Array:
+        reach, (steps, room, early_share, longest_step, effort) = self.reach, self.resolution
+        contract, length = self.problem.contract, self.periods.length
+        cells = cell_count(contract, steps)
+        low, high = self._points(reach.low, reach.high)
+        wanted = (
+            jnp.minimum(2 * deviations_kept(contract) * reach.deviation[-1], (high - low) / early_share**0.5) / cells
+        )
+        if longest_step is not None:
+            # Against a drift the value has a boundary layer vol**2 / slip thick, which takes more cells as steps grow.
+            layer = 40 / cells * reach.vol**2 / jnp.maximum(self.slip, finest_spacing(length))
+            finer = lax.stop_gradient(jnp.minimum(reach.vol * jnp.sqrt(3 * longest_step), layer) / wanted)
+            wanted *= jnp.minimum(finer, 1)
+        floors = [
+            self._width() / room,
+            2 * self.slip * contract.expiry / (effort * steps),
+            finest_spacing(low) + 0 * low,
+        ]
+        spacing = jnp.stack([wanted, *floors]).max(axis=0)
+        excess = jnp.sum(3 * reach.stepping_vol**2 * length / spacing**2) / (_VARIANCE_STEPS * effort * steps)
+        return spacing * lax.stop_gradient(jnp.sqrt(jnp.maximum(excess, 1)))
+
+    def _steps(self, spacing: Array) -> Array:
+        """Enough for the variance, for the drift to cross at most half a cell in each, and for exercise."""
+        least = self.resolution.steps / (4 * self.problem.contract.expiry) + 0 * spacing
+        needs = [3 * self.reach.stepping_vol**2 / spacing**2, 2 * self.slip / spacing, least]
+        return lax.stop_gradient(jnp.stack(needs).max(axis=0) * self.periods.length)

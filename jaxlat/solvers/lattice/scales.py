@@ -1,0 +1,142 @@
+"""Features far smaller than an option's whole range, and the finer periods that resolve them.
+
+Near today, the spot may lie in a thin layer beside a barrier or the exercise boundary. The lattice then opens with a
+series of ever shorter periods, each with nodes spaced for its own range. Later in life, two events may fall too close
+together for the usual steps to fit between. The periods about them then get short steps, on a longer vector of nodes.
+
+The tests here see a whole batch, to route it, and then the one option, to lay out its lattice.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat.contracts import SpotContract
+from jaxlat.models import Diffusion
+from jaxlat.models.curve import extremes
+from jaxlat.numerics.arrays import Mask, namespace
+from jaxlat.record import align, date_tolerance, due_by
+from jaxlat.solvers.timeline import Period, event_schedules, is_escrowed
+
+DATES_COVERED = 32
+"""Between two dates there should be at least 1 / this of the nominal steps."""
+_OPENING = 8.0 ** -np.arange(1, 6)
+"""Shares of the life at which the opening periods end. Each has nodes sqrt(8) times as close as the next."""
+_LEAST_OPENING = 0.002
+"""The smallest deviation of the log spot that gets a period: its nodes are then a basis point or two apart."""
+_SETTLING_STEPS = 2
+"""After so many of the usual steps, a sharp feature is smooth enough for the usual nodes: exp(-4 pi**2 / 3) = 2e-6."""
+_WIDE = 1.5
+"""A deviation of the log spot at which the usual nodes are over 10% apart."""
+_STEEP = 2.0
+"""A drift, in deviations over the life, at which its boundary layer is three of the usual cells thick."""
+
+
+def needs_opening(contract: SpotContract, model: Diffusion) -> Mask:
+    """Where a layer too thin for the usual nodes may lie at today's spot."""
+    variance, barriers = model.total_variance(contract.expiry), contract.barriers()
+    thin = _is_steep(contract, model) | _is_wide(contract, model)
+    if barriers is None or barriers.monitoring is not None:
+        return contract.american is not False and contract.american & thin
+    # Only a few cells may fit between a barrier and the exercise boundary, and a stencil needs six: half a deviation.
+    xp, close = namespace(contract, model), False
+    for level in (barriers.lower, barriers.upper):
+        if level is not None and contract.american is not False:
+            close = close | (xp.log(level / model.spot) ** 2 < variance / 4)
+    return thin | (contract.american & close)
+
+
+def needs_more_nodes(contract: SpotContract, model: Diffusion) -> Mask:
+    """Where the usual vector of nodes is too short for the spacing that some period needs."""
+    barriers = contract.barriers()
+    guarded = barriers is not None and barriers.monitoring is None
+    needs = _is_wide(contract, model) | (guarded and _is_steep(contract, model))
+    if not event_schedules(contract, model):
+        return needs
+    # A barrier's jump errs as the spacing, and a kink only as its square, so it can do with half as many steps.
+    _, gaps = _event_gaps(contract, model)
+    fewest = 1 / 5 if barriers is None else 2 / 5
+    covered = namespace(gaps).maximum(date_count(contract, model), DATES_COVERED)
+    return needs | (gaps.min(axis=-1) * covered < fewest * contract.expiry)
+
+
+def step_multiple(contract: SpotContract, model: Diffusion) -> Array:
+    """From 1 to 4: a wide range takes more steps, to keep its nodes close."""
+    return jnp.clip(model.total_variance(contract.expiry) * model.is_lognormal * (2 / _WIDE**2), 1, 4)
+
+
+def date_count(contract: SpotContract, model: Diffusion) -> Array:
+    """Only those in the option's life count, so that padding a schedule leaves the price alone."""
+    counts = (due_by(*align(times, contract.expiry[..., None])).sum(-1) for times in event_schedules(contract, model))
+    return sum(counts, 0 * contract.expiry).astype(contract.expiry.dtype)
+
+
+def first_date(contract: SpotContract, model: Diffusion) -> Array:
+    xp, first = namespace(contract, model), contract.expiry
+    for schedule in event_schedules(contract, model):
+        times, expiry = align(schedule, contract.expiry[..., None])
+        first = xp.minimum(first, xp.where(due_by(times, expiry), times, np.inf).min(axis=-1))
+    return first
+
+
+def opening_cuts(contract: SpotContract, model: Diffusion) -> Array:
+    shares = jnp.asarray(_OPENING, contract.expiry.dtype)
+    useful = model.total_variance(contract.expiry) * shares > _LEAST_OPENING**2
+    return jnp.where(needs_opening(contract, model) & useful, shares * contract.expiry, 0)
+
+
+def settling_cuts(contract: SpotContract, model: Diffusion, steps: Array) -> Array:
+    """Before each cluster of dates, the time until which its fine nodes must be kept, going backward."""
+    dates, gaps = _event_gaps(contract, model)
+    cuts = dates - _SETTLING_STEPS * contract.expiry / steps
+    sharp = gaps * DATES_COVERED < contract.expiry
+    within_another = (sharp[None] & (dates[None] < dates[:, None]) & (dates[None] >= cuts[:, None])).any(axis=1)
+    return jnp.where(sharp & ~within_another, cuts, 0)
+
+
+def longest_steps(contract: SpotContract, model: Diffusion, periods: Period, steps: Array, nominal: Array) -> Array:
+    """For each period, the step that fits its share into every gap that it lies in, or is about to run into."""
+    if not event_schedules(contract, model):
+        return jnp.full_like(periods.length, jnp.inf)
+    dates, gaps = _event_gaps(contract, model)
+    middles, settling = periods.middle[:, None], _SETTLING_STEPS * contract.expiry / steps
+    near = (middles > dates[None] - settling) & (middles < (dates + gaps)[None])
+    return jnp.min(jnp.where(near, gaps[None], jnp.inf), axis=1) * DATES_COVERED / nominal
+
+
+def _is_wide(contract: SpotContract, model: Diffusion) -> Mask:
+    return model.is_lognormal and model.total_variance(contract.expiry) > _WIDE**2
+
+
+def _is_steep(contract: SpotContract, model: Diffusion) -> Array:
+    (least_rate, most_rate), (least_yield, most_yield) = extremes(model.rate), extremes(model.dividend_yield)
+    carry = namespace(model).maximum(most_rate - least_yield, most_yield - least_rate)
+    if (barriers := contract.barriers()) is not None:
+        carry = carry + namespace(contract).maximum(abs(barriers.lower_growth), abs(barriers.upper_growth))
+    return (carry * contract.expiry) ** 2 > _STEEP**2 * model.total_variance(contract.expiry)
+
+
+def _event_gaps(contract: SpotContract, model: Diffusion) -> tuple[Array, Array]:
+    """The dates of the events, and the time from each to the next or to expiry; inf for one outside the life.
+
+    A dividend that leaves a share s of the spot squeezes the value's features by s, as a gap of s**2 would.
+    """
+    xp, expiry = namespace(contract, model), contract.expiry[..., None]
+    schedules = align(*event_schedules(contract, model), expiry)
+    batch = np.broadcast_shapes(*(times.shape[:-1] for times in schedules))
+    dates = xp.concatenate([xp.broadcast_to(times, batch + times.shape[-1:]) for times in schedules], axis=-1)
+    dates = xp.where(due_by(dates, schedules[-1]), dates, schedules[-1])
+    ordered = xp.sort(dates, axis=-1)
+    gaps = xp.diff(ordered, axis=-1)
+    found = [(ordered[..., :-1], xp.where(gaps > date_tolerance(schedules[-1]), gaps, np.inf))]
+    if (dividends := model.dividends) is not None and dividends.cash is not None and not is_escrowed(model):
+        times, cash, spot, expiry = align(dividends.times, dividends.cash, model.spot[..., None], expiry)
+        left = xp.clip(1 - 2 * cash / spot, 1 / 16, 1)  # of a spot at the low end of the range
+        found.append((times, xp.where(due_by(times, expiry) & (left < 0.75), left**2 * expiry / DATES_COVERED, np.inf)))
+    pairs = [xp.broadcast_arrays(*align(*pair)) for pair in found]
+    batch = np.broadcast_shapes(*(pair[0].shape[:-1] for pair in pairs))
+    dates, gaps = (
+        xp.concatenate([xp.broadcast_to(x, batch + x.shape[-1:]) for x in each], -1)
+        for each in zip(*pairs, strict=True)
+    )
+    return dates, gaps
