@@ -8,7 +8,8 @@ except ModuleNotFoundError as error:
 
 from jaxlat.io.book import Book, read_book
 from jaxlat.io.chain import Chain, read_chain
+from jaxlat.io.market_file import read_market, write_market
 from jaxlat.io.messages import InputError
 from jaxlat.io.writing import write_table
 
-__all__ = ["Book", "Chain", "InputError", "read_book", "read_chain", "write_table"]
+__all__ = ["Book", "Chain", "InputError", "read_book", "read_chain", "read_market", "write_market", "write_table"]

@@ -6,9 +6,10 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxlat.fields import NOT_NEGATIVE, POSITIVE, VOL, Numbers, number
-from jaxlat.models.base import Diffusion
+from jaxlat.models.base import Diffusion, OneAsset
 from jaxlat.models.curve import falls, stretch_at
 from jaxlat.numerics.arrays import Numeric, larger, namespace
 from jaxlat.record import align
@@ -25,6 +26,12 @@ class LocalVol(Diffusion):
     times: Numbers = number(NOT_NEGATIVE, axes=1, dated=True)
     levels: Numbers = number(POSITIVE, axes=1)
     vols: Numbers = number(VOL, axes=2)
+
+    @classmethod
+    def on(cls, market: OneAsset, times: ArrayLike, levels: ArrayLike, vols: ArrayLike) -> Self:
+        """This surface, with the spot, the rates and the dividends of another model."""
+        terms = {name: getattr(market, name) for name in ("spot", "rate", "dividend_yield", "dividends")}
+        return cls(times=times, levels=levels, vols=vols, **terms)
 
     def along(self, row: Array, log_spots: Array) -> Array:
         """One option's vols at a vector of log spots, given a `row` of its vols at `levels`."""
