@@ -3,6 +3,7 @@
 import jaxlat.extend as extend
 import jaxlat.fits as fits
 import jaxlat.solvers as solvers
+from jaxlat.clock import Clock
 from jaxlat.contracts import Asian, Barrier, Bermudan, Capped, Custom, Digital, Lookback, Rainbow, Touch, Vanilla
 from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, TwoAssets
 from jaxlat.status import Status
@@ -12,8 +13,10 @@ from jaxlat.verbs.check_greeks import GreeksCheck, check_greeks
 from jaxlat.verbs.evaluate import Evaluation, evaluate
 from jaxlat.verbs.exercise_boundary import exercise_boundary
 from jaxlat.verbs.greeks import Greeks, greeks
+from jaxlat.verbs.higher_greeks import HigherGreeks, higher_greeks
 from jaxlat.verbs.implied_vol import ImpliedVol, implied_vol
 from jaxlat.verbs.price import price
+from jaxlat.verbs.scenarios import scenarios
 from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks
 
 __all__ = [
@@ -24,6 +27,7 @@ __all__ = [
     "Bounds",
     "Calibration",
     "Capped",
+    "Clock",
     "Curve",
     "Custom",
     "Digital",
@@ -31,6 +35,7 @@ __all__ = [
     "Evaluation",
     "Greeks",
     "GreeksCheck",
+    "HigherGreeks",
     "ImpliedVol",
     "LocalVol",
     "Lookback",
@@ -49,7 +54,9 @@ __all__ = [
     "extend",
     "fits",
     "greeks",
+    "higher_greeks",
     "implied_vol",
     "price",
+    "scenarios",
     "solvers",
 ]

@@ -82,7 +82,7 @@ class Record:
             yield from (violation._replace(field=f"{name}.{violation.field}") for violation in record.violations())
 
     def elapse(self, time: Numeric) -> Self:
-        """The record as it stands `time` later, which must be before its next event. This defines theta."""
+        """The record as it stands `time` later, with the dates that have passed at 0. This defines theta."""
         changes = {name: record.elapse(time) for name, record in self._parts()}
         for field in _fields(self):
             spec, value = field.metadata.get("spec"), getattr(self, field.name)
@@ -166,7 +166,7 @@ def _entries(name: str, value: Any, field: dataclasses.Field) -> Iterator[Entry]
 def _nearer(elapsed: Numeric, axes: int, times: Array) -> Array:
     xp = namespace(elapsed, times)
     times, elapsed = align(times, xp.reshape(elapsed, xp.shape(elapsed) + (1,) * axes))
-    return xp.where(times > 0, times - elapsed, times)
+    return xp.where(times > 0, xp.where(not_after(times, elapsed), 0, times - elapsed), times)
 
 
 def align(*arrays: Numeric) -> list[Array]:
@@ -177,7 +177,7 @@ def align(*arrays: Numeric) -> list[Array]:
 
 def date_tolerance(time: Array) -> Array:
     """Dates near `time` that differ by less are one date, as 3 * 0.1 and 0.3 are."""
-    return 16 * float(np.finfo(time.dtype).eps) * abs(time)
+    return 16 * float(np.finfo(np.result_type(getattr(time, "dtype", float), 1.0)).eps) * abs(time)
 
 
 def not_after(dates: Array, time: Array) -> Array:

@@ -59,8 +59,9 @@ class Asian(Option):
         if self.fixings is not None:
             return later
         start, before, time = align(self.start, getattr(self, "at_spot", 0.0), time)
+        where = namespace(start, time).where
         aged = object.__new__(_AgedAsian)
-        vars(aged).update(vars(later), at_spot=before + namespace(start, time).where(start <= 0, time, 0))
+        vars(aged).update(vars(later), at_spot=before + where(start <= 0, time, where(time > start, time - start, 0)))
         return aged  # type: ignore[return-value]
 
     def _complete(self) -> None:

@@ -14,6 +14,7 @@ from jaxlat.contracts.vanilla import Vanilla
 from jaxlat.features import Feature, Term
 from jaxlat.fields import AMOUNT, FINITE, NOT_NEGATIVE, Field, Numbers, OptionalNumbers, number, to_numbers, word
 from jaxlat.numerics.arrays import Numeric, may_hold, namespace
+from jaxlat.record import not_after
 from jaxlat.status import Violation
 
 Window = Field[tuple[Array, Array] | None, Sequence[ArrayLike] | ArrayLike | None]
@@ -44,6 +45,16 @@ class Knockable(Contract):
         if self.window is not None:
             start, end = self.window
             yield Violation("window", start, start > end, "must not start after it ends")
+
+    def after(self, time: Array, spot: Array | None) -> Self:
+        later = super().after(time, spot)
+        if self.window is None or self.monitoring is None:
+            return later
+        # Once both have passed, a date outside the window could not be told from one inside.
+        xp = namespace(self, time)
+        start, end = (xp.asarray(edge)[..., None] for edge in self.window)
+        inside = not_after(start, self.monitoring) & not_after(self.monitoring, end)
+        return later.with_fields(monitoring=xp.where(inside, later.monitoring, np.inf))
 
     def _convert(self, field: dataclasses.Field, value: object) -> object:
         if field.name != "window" or value is None:

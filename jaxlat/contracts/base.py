@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxlat.features import Feature, Term
 from jaxlat.fields import EXPIRY, Field, Numbers, number, word
 from jaxlat.numerics.arrays import Mask, Numeric, namespace
-from jaxlat.record import Record, WordArray, align
+from jaxlat.record import Record, WordArray, align, not_after
 
 KINDS = ("call", "put")
 
@@ -64,6 +64,19 @@ class Contract(Record):
         """An expiry of 0 moves too, unlike any other date, which makes theta there the limit from above."""
         expiry, time = align(self.expiry, time)
         return super().elapse(time).with_fields(expiry=expiry - time)
+
+    def after(self, time: Array, spot: Array | None) -> Self:
+        """The contract once the asset, if there is just one, has stood at `spot` for `time` or until expiry.
+
+        The fixings and barrier tests of that while fall due today, and so see that spot. Exercise dates lapse.
+        """
+        xp = namespace(self, time)
+        time = xp.where(not_after(self.expiry, time), xp.maximum(self.expiry, 0), time)
+        later = self.elapse(time)
+        if (dates := self.exercise_dates) is None:
+            return later
+        ahead = xp.where(not_after(time[..., None], dates), later.exercise_dates, np.inf)
+        return later.with_fields(exercise=vars(later)["exercise"].with_fields(times=ahead))
 
     def features(self) -> set[Feature]:
         # A mixed book is not a feature: its American elements are checked one by one.

@@ -1,9 +1,12 @@
 """Options on the highest or lowest spot."""
 
+from typing import Self
+
 from jax import Array
 
 from jaxlat.contracts.base import Exercise, Option, exercise_style
 from jaxlat.fields import AMOUNT, OptionalNumbers, number
+from jaxlat.numerics.arrays import namespace
 
 
 class Lookback(Option):
@@ -21,3 +24,10 @@ class Lookback(Option):
     def direction(self) -> Array | float:
         """1 if the option pays on the maximum, -1 if on the minimum."""
         return -self.sign if self.strike is None else self.sign
+
+    def after(self, time: Array, spot: Array | None) -> Self:
+        later = super().after(time, spot)
+        if self.extreme is None or spot is None:
+            return later
+        is_record = self.direction * (spot - self.extreme) > 0
+        return later.with_fields(extreme=namespace(is_record).where(is_record, spot, self.extreme))

@@ -51,11 +51,6 @@ class Curve(Record):
         values, amount = align(self.values, namespace(amount).asarray(amount)[..., None])
         return self.with_fields(values=values + amount)
 
-    def elapse(self, time: Numeric) -> Self:
-        """A stretch that has passed shrinks to nothing."""
-        times = super().elapse(time).times
-        return self.with_fields(times=namespace(times).where(times < 0, 0, times))
-
     def features(self) -> set[Feature]:
         return super().features() | {Term.CURVES}
 

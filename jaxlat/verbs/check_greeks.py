@@ -14,6 +14,7 @@ from jaxlat.numerics.arrays import namespace
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
 from jaxlat.verbs.greeks import greeks
+from jaxlat.verbs.higher_greeks import higher_greeks
 from jaxlat.verbs.price import price_one
 
 
@@ -43,17 +44,19 @@ class GreeksCheck:
         return "\n".join(lines)
 
 
-def check_greeks(contract: Contract, model: Model, solver: Solver | None = None) -> GreeksCheck:
-    """Compare `greeks` with differences of bumped prices.
+def check_greeks(
+    contract: Contract, model: Model, solver: Solver | None = None, *, higher: bool = False
+) -> GreeksCheck:
+    """Compare `greeks`, or with `higher` the `higher_greeks`, with differences of bumped prices.
 
     On a lattice the spot moves by a whole node spacing, so that the saw-tooth in its price cancels, and the
     other inputs move in proportion. Each difference is taken with two bumps; their gap shows what it resolves.
     """
-    autodiff = greeks(contract, model, solver)
+    autodiff = higher_greeks(contract, model, solver) if higher else greeks(contract, model, solver)
     plan = driver.plan(contract, model, solver)
     with jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
         bumps = _Bumps(plan, solver)
-        (near, units), (far, _) = bumps.greeks(1), bumps.greeks(2)
+        (near, units), (far, _) = map(bumps.higher_greeks if higher else bumps.greeks, (1, 2))
         xp = bumps.xp
         agree: Any = np.True_
         for name, exact in autodiff._asdict().items():
@@ -100,11 +103,12 @@ class _Bumps:
             for parts in zip(*per_asset, strict=True)
         )
         units |= {"price": 1, "rho": _typical_vol(self.assets[0]) / xp.sqrt(self.life), "theta": self.life}
-        wait = xp.minimum(step * self.life / 2, size * self._next_event() / 5)
         values |= {
             "price": self.base,
             "rho": self.slopes(self._shifted("rate"), step * units["rho"] / 8)[0],
-            "theta": self.slopes(lambda t: self.price(self.contract.elapse(t), self.model.elapse(t)), wait)[0],
+            "theta": self.slopes(lambda t: self.price(self.contract.elapse(t), self.model.elapse(t)), self._wait(size))[
+                0
+            ],
         }
         if len(self.assets) > 1:
             first, second = (units["delta"][..., number] for number in (0, 1))
@@ -118,6 +122,30 @@ class _Bumps:
             values["correlation"] = self.slopes(self._shifted("correlation"), step / 4)[0]
             units |= {"cross_gamma": first * second, "correlation": 1}
         return values, units
+
+    def higher_greeks(self, size: int) -> tuple[dict[str, Array], dict[str, Array]]:
+        """As `greeks`, for vanna, volga, charm and veta."""
+        xp, step, vol = self.xp, size * self.step, _typical_vol(self.model)
+        move = xp.where(self.assets[0].spot > 0, self.assets[0].spot, 1) * vol * xp.sqrt(self.life)
+        bumps = {"spot": step * move, "vol": xp.minimum(step / 2, 0.2) * vol, "time": self._wait(size)}
+        units = {"spot": move, "vol": vol, "time": self.life}
+
+        def corner(*moves: tuple[str, int]) -> Array:
+            contract, model = self.contract, self.model
+            for name, sign in moves:
+                if name == "time":
+                    contract, model = contract.elapse(sign * bumps[name]), model.elapse(sign * bumps[name])
+                else:
+                    model = model.shift(name, sign * bumps[name])
+            return self.price(contract, model)
+
+        def mixed(first: str, second: str) -> Array:
+            corners = sum(i * j * corner((first, i), (second, j)) for i in (1, -1) for j in (1, -1))
+            return corners / (4 * bumps[first] * bumps[second])
+
+        inputs = {"vanna": ("spot", "vol"), "volga": ("vol", "vol"), "charm": ("spot", "time"), "veta": ("vol", "time")}
+        values = {name: mixed(*pair) for name, pair in inputs.items()}
+        return values, {name: units[first] * units[second] for name, (first, second) in inputs.items()}
 
     def slopes(
         self, function: Callable[[Array], Array], up: Array, one_sided: bool = True, down: Array | None = None
@@ -155,13 +183,14 @@ class _Bumps:
         field = ("first", "second")[asset]
         return model.with_fields(**{field: getattr(model, field).shift(name, amount)})
 
-    def _next_event(self) -> Array:
+    def _wait(self, size: int) -> Array:
+        """The bump in time, which stops well short of the next event."""
         soonest = self.life
         for _, times, spec in (*self.contract.entries(), *self.model.entries()):
             if spec.dated:
                 ahead = self.xp.where(times > 0, times, np.inf)
                 soonest = self.xp.minimum(soonest, ahead.min(axis=tuple(range(-spec.axes, 0))))
-        return soonest
+        return size * self.xp.minimum(self.step * self.life / 2, soonest / 5)
 
 
 def _typical_vol(asset: Any) -> Array:

@@ -66,16 +66,21 @@ def _map(function: PerOption, plan: Plan, gives_greeks: bool) -> list[Array]:
 
 def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) -> list[Array]:
     """The outputs of `run`. If the input is concrete, any violation other than a NaN input raises ValueError."""
-    if is_traced(plan.contract, plan.model, plan.extras):
-        return run(function, plan, gives_greeks).outputs
-    for violation in plan.violations:
-        if violation.status != Status.MISSING:
-            raise ValueError(describe(violation))
+    raise_violations(plan)
     outputs, status = run(function, plan, gives_greeks)
-    if not is_traced(status) and np.any(failed := np.asarray(status != plan.status)):
+    if not is_traced(status, plan.contract, plan.model, plan.extras) and np.any(
+        failed := np.asarray(status != plan.status)
+    ):
         solver = plan.solvers[plan.route[failed][0]]
         raise ValueError(f"{solver} cannot price the option{locate(failed)}: {solver.failure[1]}")
     return outputs
+
+
+def raise_violations(plan: Plan) -> None:
+    """If the input is concrete, raise ValueError on any violation other than a NaN."""
+    for violation in () if is_traced(plan.contract, plan.model, plan.extras) else plan.violations:
+        if violation.status != Status.MISSING:
+            raise ValueError(describe(violation))
 
 
 def on_devices(

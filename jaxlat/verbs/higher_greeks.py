@@ -1,0 +1,57 @@
+"""How delta and vega change with the vol and with time, by automatic differentiation."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlat.contracts import Contract
+from jaxlat.models import Model, OneAsset
+from jaxlat.solvers import Solver
+from jaxlat.verbs import driver
+
+
+class HigherGreeks(NamedTuple):
+    """Second derivatives of the price, in the units of `Greeks`."""
+
+    vanna: Array
+    """Delta's change per 1.00 of vol."""
+    volga: Array
+    """Vega's change per 1.00 of vol."""
+    charm: Array
+    """Delta's change per year of passing time."""
+    veta: Array
+    """Vega's change per year of passing time."""
+
+
+def higher_greeks(contract: Contract, model: Model, solver: Solver | None = None) -> HigherGreeks:
+    """Vanna, volga, charm and veta, for every option on one asset. Bad input is treated as in `price`."""
+    if isinstance(model, Model) and not isinstance(model, OneAsset):
+        raise TypeError(f"higher_greeks needs a model of one asset, got {type(model).__name__}; use jax.hessian")
+    return driver.on_devices(_higher_greeks, contract, model, solver)
+
+
+def _higher_greeks(contract: Contract, model: Model, solver: Solver | None) -> HigherGreeks:
+    _, *greeks = driver.run_or_raise(_of_one, driver.plan(contract, model, solver), gives_greeks=True)
+    return HigherGreeks(*greeks)
+
+
+def _of_one(solver: Solver, contract: Contract, model: OneAsset) -> tuple[Array, ...]:
+    """The price, by which the driver sees a failure, and then the Greeks."""
+    solver = solver.differentiable(contract, model).for_curvature(contract)
+    zero = jnp.zeros_like(model.spot)
+    one = zero + 1
+
+    def first_order(vol: Array, time: Array) -> tuple[tuple[Array, Array], Array]:
+        """Delta, vega and the price. Most solvers let the spot in only at their last step, so it goes innermost."""
+
+        def with_delta(vol: Array) -> tuple[Array, Array]:
+            later, shifted = contract.elapse(time), model.shift("vol", vol).elapse(time)
+            return jax.jvp(lambda spot: solver.price(later, shifted.with_fields(spot=spot)), (model.spot,), (one,))
+
+        (price, delta), (vega, _) = jax.jvp(with_delta, (vol,), (one,))
+        return (delta, vega), price
+
+    ((vanna, charm), (volga, veta)), price = jax.jacfwd(first_order, (0, 1), has_aux=True)(zero, zero)
+    return price, vanna, volga, charm, veta
