@@ -78,7 +78,7 @@ class Kernel:
         return dataclasses.replace(self, derivatives=(*self.derivatives, positions))
 
     def working_size(self, leaves: Sequence[jax.ShapeDtypeStruct]) -> int:
-        contract, model, *_ = self.structure.unflatten(leaves)
+        contract, model, *_ = self.structure.unflatten([np.zeros(leaf.shape, leaf.dtype) for leaf in leaves])
         copies = 4 if self.derivatives or self.gives_greeks else 1  # a value and about three tangents
         return copies * max(self.solver.working_size(contract, model), 2 * groups.TILE * bool(self.varying))
 

@@ -69,7 +69,7 @@ class Solver(Generic[C, M]):
         return rounding_error(price, contract)
 
     def working_size(self, contract: C, model: M) -> int:
-        """How many numbers one option's inner loop works on. Fields here have only a shape and a dtype."""
+        """How many numbers one option's inner loop works on. Only the fields' shapes and dtype are real."""
         return 8
 
     def sort_key(self, contract: C, model: M) -> Array | None:

@@ -49,7 +49,9 @@ class Deterministic(Solver[SpotContract, OneAsset]):
         # At expiry 0 all exercise times tie. Choosing as for a slightly longer life makes theta the limit from above.
         horizon = jnp.where(contract.expiry > 0, contract.expiry, np.finfo(values.dtype).eps ** 0.5)
         longer = _outcomes(*lax.stop_gradient((contract.with_fields(expiry=horizon), model)))
-        return values[jnp.argmax(jnp.where(values >= values.max(), longer, -jnp.inf))]
+        best = values.max()
+        tied = values >= best - 8 * np.finfo(values.dtype).eps * abs(best)  # XLA may round two uses of a value apart
+        return values[jnp.argmax(jnp.where(tied, jnp.nan_to_num(longer), -jnp.inf))]
 
     def error(self, contract: SpotContract, model: OneAsset, price: Array) -> Array:
         error = super().error(contract, model, price)

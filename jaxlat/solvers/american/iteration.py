@@ -10,7 +10,7 @@ from jaxlat.batching import Sharing
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import at_least
+from jaxlat.numerics.arrays import at_least, larger
 from jaxlat.solvers.american.boundary import Grid, Problem, solve
 from jaxlat.solvers.american.premium import early_exercise_premium
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula, black
@@ -81,8 +81,8 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         gap = jnp.log(spot / strike) - limit
         value = black(-1, spot * jnp.exp(-income * expiry), strike * jnp.exp(-rate * expiry), vol * jnp.sqrt(expiry))
         value = value + early_exercise_premium(put, gap, depth, horizon, self.price_points, isinstance(self, _Thorough))
-        payoff = contract.exercise_value(model.spot)
-        return jnp.where(gap + depth[-1] > 0, at_least(value, payoff), payoff)
+        payoff, distance = contract.exercise_value(model.spot), gap + depth[-1]
+        return jnp.where(distance > 0, at_least(value, payoff + _least_time_value(put, distance)), payoff)
 
     def critical_spot(self, contract: Vanilla, model: Flat) -> Array:
         """The exercise boundary today."""
@@ -124,3 +124,15 @@ class _Thorough(BoundaryIteration):
         drift = put.rate - put.dividend_yield - put.vol**2 / 2
         settling = lax.stop_gradient(_SETTLED / (put.rate + drift**2 / (2 * put.vol**2)))
         return put, jnp.where(settling < put.expiry, settling, put.expiry)
+
+
+def _least_time_value(put: Terms, distance: Array) -> Array:
+    """Just outside the boundary, where the time value is smaller than the quadrature's error.
+
+    Smooth pasting makes it (cost of waiting / vol**2) * distance**2, less a share that grows as the distance over the
+    shortest scale of the problem. Fading it out within a twentieth of that scale keeps it below the true one.
+    """
+    spot, strike, expiry, vol, rate, income = put
+    cost = rate * strike - income * spot
+    inverse_scale = 1 / (vol * jnp.sqrt(expiry)) + abs(rate - income) / vol**2 + 1
+    return larger(cost, 0) * (distance / vol) ** 2 * larger(1 - 20 * distance * inverse_scale, 0)

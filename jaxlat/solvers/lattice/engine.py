@@ -15,10 +15,11 @@ from jaxlat.contracts import SpotContract
 from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
 from jaxlat.models import Diffusion
 from jaxlat.models.curve import integral
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric
 from jaxlat.record import due_by
 from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.lattice import corridor, scales
+from jaxlat.solvers.lattice.bounds import within_bounds
 from jaxlat.solvers.lattice.grid import Grid
 from jaxlat.solvers.lattice.induction import roll_back
 from jaxlat.solvers.lattice.layout import Resolution, cell_count, lay_out, node_count, step_budget
@@ -133,13 +134,13 @@ class EventLattice(Solver[SpotContract, Diffusion]):
 
         ladder = np.outer((1,) if model.is_lognormal else (1, 1 / 4), shares).astype(root.dtype)
         if ladder.size == 1:
-            return _at_least_payoff(contract, model, value(ladder[0, 0])[0][None])
+            return within_bounds(contract, model, value(ladder[0, 0])[0][None])
         values, widening = lax.map(value, ladder.ravel())
         if not model.is_lognormal:
             # A smile takes the probabilities away from 1/6, which leaves an error in 1 / steps to extrapolate away.
             fine, coarse = values.reshape(ladder.shape)
             values = fine + widening[0] / (widening[0] + _SLIGHT_STRETCH) * (fine - coarse) / 3
-        return _at_least_payoff(contract, model, values)
+        return within_bounds(contract, model, values)
 
     def _root(self, risky: Array) -> tuple[Array, Numeric]:
         """The middle of the spots that share the rollback, and the distance in log to the furthest."""
@@ -205,13 +206,3 @@ def _widening(grids: Grid, nodes: int) -> Array:
     """About how much further apart the outer nodes are than the middle ones, in the last period."""
     stretch = 0 if grids.frame.stretch is None else grids.frame.stretch
     return lax.stop_gradient(jnp.max((stretch * grids.spacing * nodes / 2) ** 2) / 2)
-
-
-def _at_least_payoff(contract: SpotContract, model: Diffusion, values: Array) -> Array:
-    """Apply today's right to exercise, and the floor of 0 on a payoff that is never negative."""
-    allowed = contract.exercisable_today
-    if (barriers := contract.barriers()) is not None:
-        allowed &= barriers.are_hit_today(model.spot) == (barriers.knock == "in")
-    payoff = contract.exercise_value(model.spot)
-    values = jnp.where(allowed & (payoff > values), payoff, values)
-    return larger(0, values) if contract.has_linear_gain else values

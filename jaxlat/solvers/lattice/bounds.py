@@ -1,0 +1,48 @@
+"""What no arbitrage allows of a price, whatever a lattice's errors."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlat.contracts import SpotContract
+from jaxlat.models import Diffusion
+from jaxlat.models.curve import extremes
+from jaxlat.numerics.arrays import at_least, larger
+from jaxlat.solvers.analytic.barrier import BarrierFormula
+from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
+from jaxlat.solvers.base import Solver
+
+_FORMULAS: tuple[Solver, ...] = (BlackScholesFormula(), BarrierFormula())
+
+
+def within_bounds(contract: SpotContract, model: Diffusion, values: Array) -> Array:
+    """The values, moved the little that keeps them from a European option's up to what exercise delivers."""
+    if contract.european is not True:
+        values = at_least(values, _european(*lax.stop_gradient((contract, model))))
+    if contract.has_linear_gain:
+        values = -at_least(-larger(0, values), -_ceiling(contract, model))
+    allowed, payoff = contract.exercisable_today, contract.exercise_value(model.spot)
+    if (barriers := contract.barriers()) is not None:
+        allowed &= barriers.are_hit_today(model.spot) == (barriers.knock == "in")
+    return jnp.where(allowed & (payoff > values), payoff, values)
+
+
+def _european(contract: SpotContract, model: Diffusion) -> Array:
+    """The price without early exercise, where a closed form gives it; else -inf."""
+    contract, price = contract.with_fields(exercise="european"), jnp.full_like(model.spot, -jnp.inf)
+    for formula in (formula for formula in _FORMULAS if formula.covers(contract, model)):
+        for when, solver in reversed(formula.routes(contract, model)):
+            found = solver.price(contract, model)
+            for violation in solver.violations(contract, model):
+                found = jnp.where(violation.bad, jnp.nan, found)
+            price = jnp.where(when, found, price)
+        price = jnp.where(formula.applies(contract, model) & jnp.isfinite(price), price, -jnp.inf)
+    return price
+
+
+def _ceiling(contract: SpotContract, model: Diffusion) -> Array:
+    """The most that the cash and the asset which a linear gain delivers, and any rebate, can be worth today."""
+    cash, barriers = contract.gain(0 * model.spot), contract.barriers()
+    asset = larger(contract.gain(model.spot) - cash, 0)
+    cash = larger(cash, 0) + (0 if barriers is None else barriers.rebate)
+    interest, income = (larger(-extremes(term)[0], 0) * contract.expiry for term in (model.rate, model.dividend_yield))
+    return cash * jnp.exp(interest) + asset * jnp.exp(income)
