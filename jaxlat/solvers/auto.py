@@ -17,7 +17,7 @@ from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula
 from jaxlat.solvers.path.averaging import PathOption
 from jaxlat.solvers.path.lookback_formula import LookbackFormula
 from jaxlat.solvers.path.presets import lattice_for, vecer_for
-from jaxlat.solvers.path.state import EVERY_PATH_OPTION
+from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS
 from jaxlat.solvers.plan import make_plan
 from jaxlat.solvers.two_factor.formulas import EARLY, EUROPEAN
 from jaxlat.solvers.two_factor.plane import PlaneLattice, european_solver
@@ -62,7 +62,7 @@ class _SpotContracts(Solver[SpotContract, Diffusion]):
 class _PathOptions(Solver[PathOption, BlackScholes]):
     accuracy: str
 
-    handles = (EVERY_PATH_OPTION,)
+    handles = (WITH_ANY_DIVIDENDS,)
 
     def routes(self, contract: PathOption, model: BlackScholes) -> list[Route]:
         quick = _european(contract, model, GeometricAsianFormula(), LookbackFormula(), vecer_for(self.accuracy))

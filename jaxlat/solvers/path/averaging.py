@@ -11,22 +11,18 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxlat.contracts import (
-    Asian,
-    Bermudan,
-    Lookback,
-)
+from jaxlat.contracts import Asian, Bermudan, Lookback
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes
 from jaxlat.models.curve import Curve, integral
-from jaxlat.numerics.arrays import Numeric, running_sum
+from jaxlat.numerics.arrays import Numeric, running_sum, sum_after
 from jaxlat.numerics.special import exprel
 from jaxlat.record import date_tolerance, due_by
 
 PathOption = Asian | Lookback
 
 MARKETS = {Term.CURVES, Term.PROPORTIONAL_DIVIDENDS}
-"""The model features that a timeline captures."""
+"""The model features under which the spot stays lognormal."""
 
 
 class Timeline(NamedTuple):
@@ -53,6 +49,8 @@ class Timeline(NamedTuple):
     """Whether the step ends on a Bermudan date."""
     drops: Array
     """Whether the step is the instant in which the spot goes ex a dividend."""
+    cash: Array
+    """The cash dividend that leaves the spot at the step's end."""
 
     def split(self, parts: int) -> Self:
         """The timeline with each step cut into equal parts."""
@@ -63,11 +61,17 @@ class Timeline(NamedTuple):
             fixing=jnp.where(last, jnp.repeat(self.fixing, parts), 0),
             exercise=last & jnp.repeat(self.exercise, parts),
             drops=jnp.repeat(self.drops, parts),
+            cash=jnp.where(last, jnp.repeat(self.cash, parts), 0),
         )
 
     def forwards(self) -> Array:
-        """The forward at each step's end, per unit of spot."""
+        """The forward at each step's end, per unit of spot, before any cash dividends."""
         return jnp.exp(running_sum(self.growth))
+
+    def escrows(self) -> Array:
+        """At each step's end, what must be set aside, to grow like the forward, for the cash then and later."""
+        forwards = self.forwards()
+        return self.cash + forwards * sum_after(self.cash / forwards)
 
     def contributions(self) -> tuple[Array, Array]:
         """What each step's `spread` and `fixing` add to the expected arithmetic average, per unit of spot."""
@@ -85,9 +89,11 @@ def timeline(contract: PathOption, model: BlackScholes, cuts: ArrayLike = ()) ->
         if isinstance(term := getattr(model, name), Curve):
             dates[name] = term.times[:-1]
     falls: Numeric = 0
-    if model.dividends is not None and model.dividends.proportional is not None:
-        dates["cum"] = dates["ex"] = model.dividends.times
-        falls = jnp.log1p(-model.dividends.proportional)
+    paid: Numeric = 0
+    if (dividends := model.dividends) is not None:
+        dates["cum"] = dates["ex"] = dividends.times
+        falls = 0 if dividends.proportional is None else jnp.log1p(-dividends.proportional)
+        paid = 0 if dividends.cash is None else dividends.cash
     if isinstance(contract, Asian):
         dates["average"] = contract.start[None] if contract.fixings is None else contract.fixings
     if isinstance(contract.exercise, Bermudan):
@@ -112,7 +118,7 @@ def timeline(contract: PathOption, model: BlackScholes, cuts: ArrayLike = ()) ->
         return jnp.diff(integral(term, edges, power))
 
     length, interest = jnp.diff(edges), over_steps(model.rate)
-    drop = at_ends("ex", falls)
+    drop, cash = at_ends("ex", falls), at_ends("ex", paid)
     past, today, spread, fixing = _weights(contract, length, at_ends("average"))
     return Timeline(
         past=past,
@@ -124,8 +130,13 @@ def timeline(contract: PathOption, model: BlackScholes, cuts: ArrayLike = ()) ->
         spread=spread,
         fixing=fixing,
         exercise=at_ends("exercise") > 0,
-        drops=drop < 0,
+        drops=(drop < 0) | (cash > 0),
+        cash=cash,
     )
+
+
+def pays_cash(model: BlackScholes) -> bool:
+    return model.dividends is not None and model.dividends.cash is not None
 
 
 def step_count(contract: PathOption, model: BlackScholes) -> int:

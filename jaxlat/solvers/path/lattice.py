@@ -1,7 +1,8 @@
-"""Early exercise of Asian and lookback options, on a lattice in log(spot / state) and log(state).
+"""Asian and lookback options with early exercise or cash dividends, on a lattice in log(spot / state) and log(state).
 
 In these coordinates the spot's noise moves only the first, and a fixing shifts both by an amount that depends
-only on the first. With a floating strike the value is proportional to the state, so the second has one node.
+only on the first. With a floating strike the lattice holds the value per unit of state, which without cash dividends
+needs only one node on the second.
 Both axes follow the path of the forward and widen with the uncertainty, and a step interpolates between
 them: steps may have any length, and the probabilities are always valid.
 """
@@ -20,13 +21,16 @@ from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
 from jaxlat.numerics.arrays import larger, running_sum, sum_after
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.loops import largest_in_chunk
+from jaxlat.numerics.special import quick_log
 from jaxlat.numerics.stencil import interpolate, stencil, take, total
 from jaxlat.solvers.base import rounding_error
-from jaxlat.solvers.path.averaging import PathOption, Timeline, timeline
+from jaxlat.solvers.path.averaging import PathOption, Timeline, pays_cash, timeline
 from jaxlat.solvers.path.kinks import positive_part
 from jaxlat.solvers.path.limits import StochasticPathSolver, deviation_violation
-from jaxlat.solvers.path.state import EVERY_PATH_OPTION, gain, log_move, opening, share_of
-from jaxlat.status import Violation
+from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, gain, log_move, opening, share_of
+from jaxlat.solvers.timeline import is_escrowed
+from jaxlat.status import Status, Violation
 
 _REACH = 5.0
 """Standard deviations from the middle of an axis to each end."""
@@ -38,6 +42,8 @@ _EASE = 0.05
 """Steps grow to full length over about this share of them, to resolve an exercise boundary near today's state."""
 _BRANCHES = 5
 """Gauss-Hermite points a step. Three would recombine into a tree, whose saw-tooth spoils the extrapolation."""
+_LEAST_KEPT = 0.3
+"""The least share of the spot that the cash dividends may leave. Below it, too many paths end near a spot of 0."""
 _POINTS = 4
 """Nodes in each interpolation."""
 
@@ -80,7 +86,7 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
     leads: int
     states: int
 
-    handles = (EVERY_PATH_OPTION,)
+    handles = (WITH_ANY_DIVIDENDS,)
     forward_limit = 24
 
     def price(self, contract: PathOption, model: BlackScholes) -> Array:
@@ -93,7 +99,7 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         return abs(price - rough) + abs(correction) / 16 + rounding_error(price + model.spot, contract)
 
     def working_size(self, contract: PathOption, model: BlackScholes) -> int:
-        return math.prod(self._sizes(contract))
+        return math.prod(self._sizes(contract, model))
 
     def resolution(self) -> float:
         return 2 * _REACH / self.leads
@@ -101,6 +107,10 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
     def violations(self, contract: PathOption, model: BlackScholes) -> Iterator[Violation]:
         yield from super().violations(contract, model)
         yield deviation_violation(contract, model, MAX_DEVIATION, "an Asian or a lookback option on a lattice")
+        if (dividends := model.dividends) is not None and dividends.cash is not None:
+            paid = dividends.with_fields(model="escrowed").escrow(model.rate, model.dividend_yield, contract.expiry)
+            requirement = f"must be worth at most {1 - _LEAST_KEPT:.0%} of the spot for an Asian or a lookback option"
+            yield Violation("dividends", paid, paid > (1 - _LEAST_KEPT) * model.spot, requirement, Status.UNSUPPORTED)
 
     def _extrapolated(self, contract: PathOption, model: BlackScholes) -> tuple[Array, Array]:
         """The price, and how much of it the extrapolation adds."""
@@ -117,22 +127,23 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         leads, states = (round(size * math.sqrt(factor)) for size in (self.leads, self.states))
         return dataclasses.replace(self, leads=leads, states=states)
 
-    def _sizes(self, contract: PathOption) -> tuple[int, int]:
-        return self.leads, 1 if contract.strike is None else self.states
+    def _sizes(self, contract: PathOption, model: BlackScholes) -> tuple[int, int]:
+        return self.leads, 1 if contract.strike is None and not pays_cash(model) else self.states
 
     def _hold(self, contract: PathOption, model: BlackScholes, line: Timeline) -> Array:
         """The value today if not exercised today. The spot enters only through the last interpolation."""
-        rows, columns = self._sizes(contract)
+        rows, columns = self._sizes(contract, model)
         unit = lax.stop_gradient(model.spot)
         state = larger(opening(contract, model, line), jnp.finfo(unit.dtype).eps * unit)
         root = jnp.log(model.spot / state), jnp.log(state / unit)
+        line = line._replace(cash=line.cash / unit)
         dates = self._dates(contract, line, root, unit)
         floating = contract.strike is None
         scaled = contract if contract.strike is None else contract.with_fields(strike=contract.strike / unit)
 
         def paid(date: Date, share: Array) -> Array:
             lead = date.leads.nodes(rows)[:, None]
-            level = 1 if floating else jnp.exp(date.states.nodes(columns))[None]
+            level = jnp.exp((not floating) * date.states.nodes(columns))[None]
             return gain(scaled, level * jnp.exp(lead), level * jnp.exp(log_move(contract, lead, share)))
 
         def settle(hold: Array, date: Date) -> Array:
@@ -145,26 +156,39 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
 
         @jax.checkpoint
         def step(values: Array, terms: tuple) -> tuple[Array, None]:
-            date, later, growth, variance, interest = terms
+            date, later, growth, variance, interest, cash, escrow = terms
             lead = date.leads.nodes(rows)
             move = log_move(contract, lead, date.onward)
-            hold = _diffuse(values, later.leads, lead - move + growth, variance)
-            if floating:
-                hold = hold * jnp.exp(move - interest)[:, None]
+            terms = values, later, lead - move + growth, variance, cash, escrow
+            if pays_cash(model):
+                hold = lax.cond(largest_in_chunk(cash + escrow > 0), _diffuse_with_cash, _diffuse, *terms)
             else:
-                hold = _slide(hold, later.states.position(date.states.first + move), jnp.exp(-interest))
-            return settle(hold, date), None
+                hold = _diffuse(*terms)
+            discount = jnp.exp(floating * move - interest)[:, None]
+            if columns == 1:
+                return settle(hold * discount, date), None
+            shifts = later.states.position(date.states.first + move)
+            return settle(_slide(hold, shifts, discount), date), None
 
         first, last = (jax.tree.map(lambda x, i=i: x[i], dates) for i in (0, -1))
         values = paid(last, last.after_fixing)
         if not isinstance(contract, Lookback):
             values = positive_part(values, axis=0 if floating else 1)
         earlier, later = (jax.tree.map(lambda x, part=part: x[part], dates) for part in (np.s_[:-1], np.s_[1:]))
-        terms = earlier, later, line.growth, line.variance, line.interest
+        terms = (
+            earlier,
+            later,
+            line.growth,
+            line.variance,
+            line.interest,
+            line.cash,
+            is_escrowed(model) * line.escrows(),
+        )
         values, _ = lax.scan(step, values, terms, reverse=True)
 
         row = interpolate(values, first.leads.position(root[0]), 6)
-        return state * row[0] if floating else unit * interpolate(row, first.states.position(root[1]), 6)
+        value = row[0] if columns == 1 else interpolate(row, first.states.position(root[1]), 6)
+        return value * (state if floating else unit)
 
     def _dates(self, contract: PathOption, line: Timeline, root: tuple[Array, Array], unit: Array) -> Date:
         zero = jnp.zeros_like(unit)
@@ -190,17 +214,22 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
 
         def advance(moments: tuple, terms: tuple) -> tuple[tuple, tuple]:
             """The means of lead and log(state), their variances and their covariance, linearised."""
-            (lead, state, of_lead, of_state, mixed), (share, growth, variance) = moments, terms
+            (lead, state, of_lead, of_state, mixed), (share, growth, variance, cash) = moments, terms
             move, slope = jax.jvp(lambda x: log_move(contract, x, share), (lead,), (jnp.ones_like(lead),))
             if isinstance(contract, Lookback):
                 spreads = of_lead + variance, of_state + variance, mixed
             else:
                 of_state = of_state + slope * (2 * mixed + slope * of_lead)
                 spreads = (1 - slope) ** 2 * of_lead + variance, of_state, (1 - slope) * (mixed + slope * of_lead)
-            return (lead - move + growth, state + move, *spreads), moments
+            # Cash takes a larger share from a lower spot, and so spreads the spots further.
+            kept = larger(1 - cash * jnp.exp(-lead - state - growth), _LEAST_KEPT)
+            of_spot = spreads[0] + spreads[1] + 2 * spreads[2]
+            widened = (spreads[0] ** 0.5 + larger(of_spot, 0) ** 0.5 * (1 / kept - 1)) ** 2
+            spreads = jnp.where(kept < 1, widened, spreads[0]), *spreads[1:]
+            return (lead - move + growth + jnp.log(kept), state + move, *spreads), moments
 
         zero = jnp.zeros_like(root[0])
-        terms = shares, jnp.append(line.growth, zero), jnp.append(line.variance, zero)
+        terms = shares, *(jnp.append(each, zero) for each in (line.growth, line.variance, line.cash))
         _, (lead, state, of_lead, of_state, _) = lax.scan(advance, (*root, zero, zero, zero), terms)
         to_come = terms[2] + sum_after(terms[2])
         skew = 0.5 if isinstance(contract, Lookback) else 1.5  # in variances of the axis: half that of the spot
@@ -230,15 +259,37 @@ def _cuts(contract: PathOption, steps: int) -> Array:
     return jnp.where(ticks < before, ticks * wait / jnp.where(before > 0, before, 1), late)
 
 
-def _diffuse(values: Array, axis: Axis, leads: Array, variance: Array) -> Array:
-    """The mean of the rows of `values` over one step about each of `leads`."""
+def _branches(variance: Array, spacing: Array) -> tuple[Array, Array]:
+    """The moves in the log of the spot over a step, about its forward, and their chances."""
     nodes, odds = np.polynomial.hermite_e.hermegauss(_BRANCHES)
     # The variance enters through the probabilities, so that a step of no length has derivatives too.
-    deviation = lax.stop_gradient(jnp.sqrt(larger(variance, axis.spacing**2 / 12)))
+    deviation = lax.stop_gradient(jnp.sqrt(larger(variance, spacing**2 / 12)))
     stay = jnp.asarray(np.arange(_BRANCHES) == _BRANCHES // 2, variance.dtype)
     chances = stay + variance / deviation**2 * (jnp.asarray(odds / odds.sum(), variance.dtype) - stay)
     jumps = deviation * jnp.asarray(nodes, variance.dtype)
-    jumps = jumps - jnp.log1p(jnp.sum(chances * jnp.expm1(jumps)))  # makes the forward exact
+    return jumps - jnp.log1p(jnp.sum(chances * jnp.expm1(jumps))), chances  # makes the forward exact
+
+
+def _diffuse_with_cash(values: Array, later: Date, leads: Array, variance: Array, cash: Array, escrow: Array) -> Array:
+    """As `_diffuse`, for a step that pays `cash` or holds an `escrow`. Each column then moves in its own way."""
+    jumps, chances = _branches(variance, later.leads.spacing)
+    per_state = jnp.exp(-later.states.nodes(values.shape[1]))[None, None]
+    risky = jnp.exp(leads)[None, :, None] - escrow * per_state
+    spots = risky * jnp.exp(jumps)[:, None, None] + (escrow - cash) * per_state
+    first, weights = stencil(
+        later.leads.position(quick_log(larger(spots, jnp.exp(later.leads.first)))), len(values), _POINTS
+    )
+    rows = first[..., None] + jnp.arange(_POINTS, dtype=first.dtype)[None, None, None]
+    entries = take(
+        values.ravel(), rows * values.shape[1] + jnp.arange(values.shape[1], dtype=first.dtype)[None, None, :, None]
+    )
+    return jnp.sum(chances[:, None, None, None] * weights * entries, axis=(0, 3))
+
+
+def _diffuse(values: Array, later: Date, leads: Array, variance: Array, *_: Array) -> Array:
+    """The mean of the rows of `values` over one step about each of `leads`."""
+    axis = later.leads
+    jumps, chances = _branches(variance, axis.spacing)
     first, weights = stencil(axis.position(leads[None] + jumps[:, None]), len(values), _POINTS)
     weights = weights * chances[:, None, None]
     if values.shape[1] == 1:  # XLA would otherwise work out the weights again for every term

@@ -10,7 +10,7 @@ from jaxlat.numerics.arrays import larger
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.limits import has_no_variance
 from jaxlat.solvers.path.averaging import PathOption, Timeline, step_count, timeline
-from jaxlat.solvers.path.state import EVERY_PATH_OPTION, B, P, PathSolver, gain, opening
+from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, B, P, PathSolver, gain, opening
 from jaxlat.status import Status, Violation
 
 _SEARCH_TIMES = 512
@@ -19,7 +19,7 @@ _SEARCH_TIMES = 512
 class DeterministicPath(PathSolver[PathOption, BlackScholes]):
     """The best discounted payoff along the path of the forward. Unlike `Deterministic`, it carries a state."""
 
-    handles = (EVERY_PATH_OPTION,)
+    handles = (WITH_ANY_DIVIDENDS,)
 
     def price(self, contract: PathOption, model: BlackScholes) -> Array:
         return self._best(contract, model, _SEARCH_TIMES)
@@ -33,7 +33,7 @@ class DeterministicPath(PathSolver[PathOption, BlackScholes]):
     def _best(self, contract: PathOption, model: BlackScholes, times: int) -> Array:
         line = timeline(contract, model, () if contract.european is True else np.arange(1, times) / times)
         before, now = _states(contract, model, line)
-        spots, discounts = model.spot * line.forwards(), jnp.exp(-jnp.cumsum(line.interest))
+        spots, discounts = _kept(model, line) * line.forwards(), jnp.exp(-jnp.cumsum(line.interest))
         worth = discounts * gain(contract, spots, now)
         early = [
             jnp.where(contract.exercisable_today, gain(contract, model.spot, opening(contract, model, line)), 0)[None],
@@ -44,19 +44,25 @@ class DeterministicPath(PathSolver[PathOption, BlackScholes]):
         return larger(choices[jnp.argmax(choices)], 0)
 
 
+def _kept(model: BlackScholes, line: Timeline) -> Array:
+    """The part of today's spot that the cash dividends have left by each step's end."""
+    kept = model.spot - jnp.cumsum(line.cash / line.forwards())
+    return jnp.where(kept < 0, 0, kept)
+
+
 def _states(contract: PathOption, model: BlackScholes, line: Timeline) -> tuple[Array, Array]:
     """The state at each step's end, before and after any fixing there."""
-    spots, first = model.spot * line.forwards(), opening(contract, model, line)
+    kept, first = _kept(model, line), opening(contract, model, line)
+    spots = kept * line.forwards()
     if isinstance(contract, Lookback):
         extremes = contract.direction * larger(lax.cummax(contract.direction * spots), contract.direction * first)
         return extremes, extremes
     known = line.past + line.today
-    weight = known + jnp.cumsum(line.spread + line.fixing)
+    weights = known + jnp.cumsum(line.spread + line.fixing)
     if contract.average == "arithmetic":
-        origin, (spread, fixing) = known * first, (model.spot * each for each in line.contributions())
+        origin, (spread, fixing) = known * first, (kept * each for each in line.contributions())
     else:
-        alive = model.spot > 0
-        logs = jnp.log(jnp.where(alive, spots, 1))
+        logs = jnp.log(jnp.where(spots > 0, spots, 1))
         origin = known * jnp.log(jnp.where(first > 0, first, 1))
         spread, fixing = line.spread * (logs - line.growth / 2), line.fixing * logs
     total = origin + jnp.cumsum(spread + fixing)
@@ -64,11 +70,12 @@ def _states(contract: PathOption, model: BlackScholes, line: Timeline) -> tuple[
     def average(total: Array, weight: Array) -> Array:
         mean = total / jnp.where(weight > 0, weight, 1)
         if contract.average == "geometric":
-            mean = jnp.where(alive | (weight <= line.past), jnp.exp(mean), 0)
+            before_ruin = jnp.max(jnp.where(spots > 0, weights, jnp.where(model.spot > 0, known, line.past)))
+            mean = jnp.where(weight <= before_ruin, jnp.exp(mean), 0)
         return jnp.where(weight > 0, mean, spots)
 
-    earlier = jnp.append(known, weight[:-1]) + line.spread
-    return average(total - fixing, earlier), average(total, weight)
+    earlier = jnp.where(line.fixing > 0, jnp.append(known, weights[:-1]), weights)
+    return average(total - fixing, earlier), average(total, weights)
 
 
 def deviation_violation(contract: PathOption, model: BlackScholes, limit: float, what: str) -> Violation:

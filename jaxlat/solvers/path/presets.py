@@ -8,7 +8,7 @@ from jaxlat.solvers.path.lattice import PathLattice
 from jaxlat.solvers.path.vecer import VecerGrid
 
 _VECER = {"fast": (48, 8, 1), "standard": (128, 24, 1), "high": (320, 48, 2)}
-_FLOATING = {"fast": (32, 4, 92, 1), "standard": (64, 8, 184, 1), "high": (128, 16, 368, 1)}
+_FLOATING = {"fast": (32, 4, 92, 20), "standard": (64, 8, 184, 28), "high": (128, 16, 368, 40)}
 _AVERAGE = {"fast": (24, 2, 48, 84), "standard": (64, 2, 76, 140), "high": (128, 4, 152, 240)}
 _EXTREME = {"fast": (32, 2, 68, 48), "standard": (64, 4, 140, 68), "high": (128, 8, 280, 136)}
 

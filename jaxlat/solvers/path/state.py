@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlat.contracts import Asian, Lookback
-from jaxlat.features import EXERCISES, Handled, Term
+from jaxlat.features import DIVIDENDS, EXERCISES, Handled, Term
 from jaxlat.models import BlackScholes
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.solvers.base import Solver
+from jaxlat.solvers.limits import escrow_violations
 from jaxlat.solvers.path.averaging import MARKETS, PathOption, Timeline, accrued
 from jaxlat.status import Violation
 
@@ -23,7 +24,7 @@ EVERY_PATH_OPTION: Handled = {
     *EXERCISES,
     *MARKETS,
 }
-
+WITH_ANY_DIVIDENDS: Handled = {*EVERY_PATH_OPTION, *DIVIDENDS}
 
 P = TypeVar("P", bound=PathOption, contravariant=True)
 B = TypeVar("B", bound=BlackScholes, contravariant=True)
@@ -33,6 +34,7 @@ class PathSolver(Solver[P, B]):
     """A solver of Asian and lookback options. It checks what neither the contract nor the model can alone."""
 
     def violations(self, contract: P, model: B) -> Iterator[Violation]:
+        yield from escrow_violations(contract, model)
         if isinstance(contract, Lookback) and contract.extreme is not None:
             side = contract.direction * (contract.extreme - model.spot)
             for which, word, direction in (("maximum", "below", 1), ("minimum", "above", -1)):

@@ -225,4 +225,4 @@ def test_solvers_refuse_what_they_cannot_price():
     with pytest.raises(ValueError, match="exercise must be 'european'"):
         jl.price(CALL.replace(exercise=["european", "american"]), MARKET, solvers.TurnbullWakeman())
     with pytest.raises(ValueError, match="cash dividends"):
-        jl.price(CALL, MARKET.replace(dividends=jl.Dividends(times=[0.5], cash=[1.0])))
+        jl.price(CALL, MARKET.replace(dividends=jl.Dividends(times=[0.5], cash=[1.0])), solvers.Curran())
