@@ -1,11 +1,13 @@
 """Why an element of a result has, or lacks, a value."""
 
 import enum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:  # files are read, and refused, without waiting for JAX
+    from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -39,7 +41,7 @@ class Violation(NamedTuple):
 
     field: str
     value: ArrayLike
-    bad: Array | np.ndarray
+    bad: "Array | np.ndarray"
     """Boolean mask. Its last `axes` axes run along a schedule; the others broadcast with the batch."""
     requirement: str
     """Completes the sentence "<field> ...", as in "must not be negative"."""

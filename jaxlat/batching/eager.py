@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlat.batching import store
 from jaxlat.batching.kernel import Kernel, over_chunk
 from jaxlat.batching.policy import FEW, Policy, default_device
 
@@ -98,7 +99,6 @@ def _compile(
     device: jax.Device,
 ) -> Any:
     """A program over `capacity` options that is told at run time how many chunks of them to work on."""
-    del x64, device  # they are in force already, and here only to key the cache
     make_room()
     function = over_chunk(kernel, shared)
 
@@ -121,7 +121,8 @@ def _compile(
 
     block = [x if whole else x.update(shape=(capacity, *x.shape)) for x, whole in zip(one, shared, strict=True)]
     with jax.disable_jit(False):
-        return jax.jit(program).lower(jax.ShapeDtypeStruct((), np.int32), block).compile()
+        lower = functools.partial(jax.jit(program).lower, jax.ShapeDtypeStruct((), np.int32), block)
+        return store.compiled(lower, (kernel, shared, one, chunk, capacity, x64), device)
 
 
 def make_room(share: float = 0.7) -> None:

@@ -1,5 +1,6 @@
 """The `jaxlat` command. Nothing from the `cli` extra is imported until the arguments have been parsed."""
 
+import argparse
 import importlib
 import importlib.util
 import os
@@ -22,17 +23,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if missing := [name for name in _EXTRA if importlib.util.find_spec(name) is None]:
         return _fail(Exit.FAILED, f"the command needs {', '.join(missing)}: pip install 'jaxlat[cli]'")
     try:
-        import jax
-
-        from jaxlat.cli import cache, terminal
+        from jaxlat.cli import terminal
         from jaxlat.io import InputError
 
-        command = importlib.import_module(f"jaxlat.cli.{arguments.command}")
-        with terminal.messages(arguments.quiet), cache.compilation_cache(not arguments.no_cache), jax.enable_x64(True):
+        with terminal.messages(arguments.quiet):
             try:
-                return command.run(arguments)
+                return _run(arguments)
             except InputError as error:
-                return _fail(Exit.REFUSED, terminal.printable(error))
+                return _fail(Exit.REFUSED, *map(terminal.printable, str(error).split("\n")))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains when it flushes at exit
         return Exit.PIPE_CLOSED
@@ -42,6 +40,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         return Exit.INTERRUPTED
 
 
-def _fail(code: Exit, message: str) -> int:
-    print(f"error: {message}", file=sys.stderr)
+def _run(arguments: argparse.Namespace) -> int:
+    from jaxlat.cli import inputs
+
+    table = inputs.read(arguments)  # before JAX is imported, so that a refusal is quick
+
+    import jax
+
+    from jaxlat.cli import cache
+
+    with cache.compilation_cache(not arguments.no_cache), jax.enable_x64(True):
+        return importlib.import_module(f"jaxlat.cli.{arguments.command}").run(arguments, table)
+
+
+def _fail(code: Exit, *messages: str) -> int:
+    for message in messages:
+        print(f"error: {message}", file=sys.stderr)
     return code

@@ -11,8 +11,8 @@ import pandas as pd
 import jaxlat as jl
 from jaxlat import fits
 from jaxlat.cli import output, terminal
-from jaxlat.cli.arguments import Exit, reader_options
-from jaxlat.io import Chain, InputError, read_chain, write_table
+from jaxlat.cli.arguments import Exit
+from jaxlat.io import Chain, InputError, write_table
 from jaxlat.io.messages import counted, log
 from jaxlat.io.outcomes import with_results
 from jaxlat.io.spelling import DAYS_A_YEAR
@@ -21,11 +21,7 @@ MAX_QUOTES = 50_000
 MAX_EXPIRIES = 100
 
 
-def run(arguments: argparse.Namespace) -> Exit:
-    targets = arguments.source, arguments.output, arguments.surface
-    output.check_targets(*targets, plot=arguments.plot)
-    chain = read_chain(arguments.source, **reader_options(arguments))
-    output.check_targets(*targets, rows=len(chain.frame))
+def run(arguments: argparse.Namespace, chain: Chain) -> Exit:
     name, rows = output.first_underlying(chain, "the fit is to")
     quotes = chain.quotes.iloc[rows].set_axis(rows)
     if len(quotes) > MAX_QUOTES or quotes["expiry"].nunique() > MAX_EXPIRIES:
@@ -72,7 +68,9 @@ def run(arguments: argparse.Namespace) -> Exit:
     for stage, result in stages:
         if not result.converged:
             log.warning(f"the fit of {stage} did not converge: {result.message}")
+    output.warn_of_few(len(fitted), chain)
     if not arguments.quiet:
+        print(chain.summary(rows), file=sys.stderr)
         inside = f"{_inside(fitted).mean():.1%} inside bid and ask; " if "inside" in report else ""
         miss = _rms(fitted["iv_model"] - fitted["iv_mid"])
         summary = f"fitted {len(fitted):,} of {counted(len(quotes), 'quote')} in {counted(fit.iterations, 'iteration')}"

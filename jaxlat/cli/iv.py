@@ -3,15 +3,12 @@
 import argparse
 
 from jaxlat.cli import output, terminal
-from jaxlat.cli.arguments import Exit, reader_options
-from jaxlat.io import read_chain
+from jaxlat.cli.arguments import Exit
+from jaxlat.io import Chain
 from jaxlat.solvers import Auto
 
 
-def run(arguments: argparse.Namespace) -> Exit:
-    output.check_targets(arguments.source, arguments.output, plot=arguments.plot)
-    chain = read_chain(arguments.source, **reader_options(arguments))
-    output.check_targets(arguments.source, arguments.output, rows=len(chain.frame))
+def run(arguments: argparse.Namespace, chain: Chain) -> Exit:
     with terminal.progress("solving", arguments.quiet) as progress:
         vols = chain.implied_vols(Auto(arguments.accuracy), progress=progress)
     if arguments.plot:
@@ -23,5 +20,5 @@ def run(arguments: argparse.Namespace) -> Exit:
     terms = [chain.columns.get(field) for field in ("kind", "strike", "expiry", "bid", "ask", "price")]
     output.deliver(vols, arguments.output, ("iv_mid", "status", *terms[:3], "iv_bid", "iv_ask", *terms[3:], "years"))
     bad = output.faulty(chain.quotes.assign(status=vols["status"].to_numpy()))
-    output.summarise(vols, "have a mid vol", bad, arguments.quiet)
+    output.summarise(vols, "have a mid vol", chain.summary(), bad, arguments.quiet)
     return Exit.INCOMPLETE if bad.any() or (len(vols) and vols["iv_mid"].isna().all()) else Exit.OK

@@ -10,11 +10,13 @@ import pandas as pd
 
 from jaxlat.cli import terminal
 from jaxlat.io import Chain, InputError, write_table
+from jaxlat.io.chain import CROSSED
 from jaxlat.io.messages import counted, log
 from jaxlat.io.writing import output_format, write_text
 
 _PLOTS = (".png", ".svg", ".pdf")
 _ROWS_LISTED = 10
+_FEW_QUOTES, _SMALL_SHARE = 10, 0.1
 
 
 def check_targets(source: str, *tables: str | None, plot: str | None = None, rows: int = 0) -> None:
@@ -43,18 +45,25 @@ def first_underlying(chain: Chain, use: str) -> tuple[str, np.ndarray]:
     return underlyings[0]
 
 
+def warn_of_few(fitted: int, chain: Chain) -> None:
+    """A surface passes through a handful of quotes whatever they are, so a good report on them means little."""
+    if fitted < max(_FEW_QUOTES, _SMALL_SHARE * len(chain.frame)):
+        log.warning(f"the fit rests on only {fitted:,} of the file's {counted(len(chain.frame), 'quote')}")
+
+
 def faulty(quotes: pd.DataFrame) -> np.ndarray:
-    """The rows that are wrong in themselves. Every real chain also has options that are expired or not quoted."""
+    """The rows that are wrong in themselves. Real chains also have some that are expired, not quoted or crossed."""
     lacking = quotes[["kind", "strike", "expiry"]].isna().any(axis=1)
-    return lacking.to_numpy() | quotes["status"].isin(["INVALID_INPUT", "UNSUPPORTED"]).to_numpy()
+    wrong = quotes["status"].isin(["INVALID_INPUT", "UNSUPPORTED"]) & (quotes["reason"] != CROSSED)
+    return lacking.to_numpy() | wrong.to_numpy()
 
 
-def deliver(frame: pd.DataFrame, target: str | None, priority: Sequence[str | None] = ()) -> None:
+def deliver(frame: pd.DataFrame, target: str | None, priority: Sequence[str | None] = (), decimals: int = 4) -> None:
     """To a file, or as a table on a terminal, or else as CSV."""
     if target not in (None, "-"):
         write_table(frame, str(target))
     elif target is None and sys.stdout.isatty():
-        terminal.show(frame, priority)
+        terminal.show(frame, priority, decimals)
     else:
         sys.stdout.flush()
         write_text(frame, sys.stdout.buffer)
@@ -69,9 +78,11 @@ def list_rows(frame: pd.DataFrame, listed: np.ndarray) -> None:
         print(f"and {listed.sum() - _ROWS_LISTED:,} more; see the reason column", file=sys.stderr)
 
 
-def summarise(frame: pd.DataFrame, outcome: str, listed: np.ndarray, quiet: bool) -> None:
-    """List the bad rows and count the statuses."""
+def summarise(frame: pd.DataFrame, outcome: str, terms: str, listed: np.ndarray, quiet: bool) -> None:
+    """List the bad rows, state the `terms` that were used, and count the statuses."""
     list_rows(frame, listed)
+    if not quiet:
+        print(terms, file=sys.stderr)
     if listed.any() or not quiet:
         counts = frame["status"].value_counts()
         bad = ", ".join(f"{count:,} {status}" for status, count in counts.items() if status != "OK")

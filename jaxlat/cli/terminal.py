@@ -5,7 +5,7 @@ import logging
 import re
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import pandas as pd
 from rich import box
@@ -22,11 +22,16 @@ from jaxlat.io.messages import counted, log
 _ROWS_SHOWN = 50
 _WIDEST_CELL = 24
 _SECONDS_BETWEEN_LINES = 10.0
+_SECONDS_BEFORE_COMPILING_SHOWS = 1.0
 
 
 def printable(text: object) -> str:
     """Without the control characters by which a file could drive the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
+
+
+def signed_percent(move: float) -> str:
+    return f"{100 * move:+.4g}%" if move else "0%"
 
 
 class _Handler(logging.Handler):
@@ -50,32 +55,76 @@ def messages(quiet: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress(activity: str, quiet: bool) -> Iterator[batches.Progress]:
-    """A bar on a terminal. Elsewhere, a line now and then once the work turns out to be long."""
+    """A bar on a terminal. Elsewhere, a line now and then once the work turns out to be long.
+
+    Both say when the wait is for the compiler.
+    """
     if quiet:
         yield lambda done, total: None
     elif sys.stderr.isatty():
-        columns = (activity, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
+        columns = (activity, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn(), "{task.description}")
         with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(activity, total=None)
-            yield lambda done, total: bar.update(task, completed=done, total=total)
+            task = bar.add_task("", total=None)
+            with _on_compiling(lambda busy: bar.update(task, description="compiling" * busy)):
+                yield lambda done, total: bar.update(task, completed=done, total=total)
     else:
-        last = time.monotonic()
-
-        def report(done: int, total: int) -> None:
-            nonlocal last
-            if time.monotonic() - last >= _SECONDS_BETWEEN_LINES and done < total:
-                print(f"{activity}: {done:,} of {total:,}", file=sys.stderr)
-                last = time.monotonic()
-
-        yield report
+        lines = _Lines(activity)
+        with _on_compiling(lines.compiling):
+            yield lines.advance
 
 
-def show(frame: pd.DataFrame, priority: Sequence[str | None] = ()) -> None:
+class _Lines:
+    """Progress for a log."""
+
+    def __init__(self, activity: str) -> None:
+        self.activity, self.count = activity, ""
+        self.last, self.said_compiling = time.monotonic(), False
+
+    def advance(self, done: int, total: int) -> None:
+        self.count = f"{done:,} of {total:,}"
+        if done < total:
+            self._print(_SECONDS_BETWEEN_LINES, "")
+
+    def compiling(self, busy: bool) -> None:
+        wait = _SECONDS_BETWEEN_LINES if self.said_compiling else _SECONDS_BEFORE_COMPILING_SHOWS
+        if busy and self._print(wait, ", compiling"):
+            self.said_compiling = True
+
+    def _print(self, wait: float, remark: str) -> bool:
+        if is_due := time.monotonic() - self.last >= wait:
+            print(f"{self.activity}: {self.count}{remark}", file=sys.stderr)
+            self.last = time.monotonic()
+        return is_due
+
+
+@contextlib.contextmanager
+def _on_compiling(report: Callable[[bool], object]) -> Iterator[None]:
+    """Report True as JAX starts each stage of making a program, and False when it has one."""
+    from jax import monitoring
+
+    def started(event: str, value: float, **details: str | int) -> None:
+        if event.startswith("/jax/core/compile/"):
+            report(True)
+
+    def ended(event: str, duration_secs: float, **details: str | int) -> None:
+        if event.endswith("/backend_compile_duration"):
+            report(False)
+
+    monitoring.register_scalar_listener(started)
+    monitoring.register_event_duration_secs_listener(ended)
+    try:
+        yield
+    finally:
+        monitoring.unregister_scalar_listener(started)
+        monitoring.unregister_event_duration_listener(ended)
+
+
+def show(frame: pd.DataFrame, priority: Sequence[str | None] = (), decimals: int = 4) -> None:
     """Print the rows and columns that fit. Columns named in `priority` claim the width first, in that order."""
     console, half = Console(highlight=False), _ROWS_SHOWN // 2
     long = len(frame) > _ROWS_SHOWN
     part = pd.concat([frame.iloc[:half], frame.iloc[-half:]]) if long else frame
-    columns = [[printable(name), *_texts(column)] for name, column in part.items()]
+    columns = [[printable(name), *_texts(column, decimals)] for name, column in part.items()]
     columns = [[text if len(text) <= _WIDEST_CELL else text[:21] + "..." for text in each] for each in columns]
     ranks = [priority.index(name) if name in priority else len(priority) for name in frame.columns]
     filled = [i for i, each in enumerate(columns) if any(each[1:]) or frame.empty]
@@ -100,7 +149,9 @@ def show(frame: pd.DataFrame, priority: Sequence[str | None] = ()) -> None:
         console.print(f"{left_out} not shown; -o FILE or a pipe gives everything", style="dim")
 
 
-def _texts(column: pd.Series) -> list[str]:
+def _texts(column: pd.Series, decimals: int) -> list[str]:
     if column.dtype != float:
         return [printable(text) for text in as_text(column).to_pylist()]
-    return ["" if value != value else f"{value + 0:.4f}" if abs(value) < 1e9 else f"{value:.4e}" for value in column]
+    return [
+        "" if value != value else f"{value:z.{decimals}f}" if abs(value) < 1e9 else f"{value:.4e}" for value in column
+    ]

@@ -1,5 +1,8 @@
 """Books and chains from DataFrames and from files as people save them. This package needs the `cli` extra."""
 
+import importlib
+import typing
+
 try:
     import pandas  # noqa: F401
     import pyarrow  # noqa: F401
@@ -8,8 +11,18 @@ except ModuleNotFoundError as error:
 
 from jaxlat.io.book import Book, read_book
 from jaxlat.io.chain import Chain, read_chain
-from jaxlat.io.market_file import read_market, write_market
 from jaxlat.io.messages import InputError
 from jaxlat.io.writing import write_table
+
+if typing.TYPE_CHECKING:
+    from jaxlat.io.market_file import read_market, write_market
+else:
+
+    def __getattr__(name: str) -> object:
+        """What needs JAX loads on first use, so that a file is refused without waiting for it."""
+        if name not in __all__:
+            raise AttributeError(f"module 'jaxlat.io' has no attribute {name!r}")
+        return getattr(importlib.import_module("jaxlat.io.market_file"), name)
+
 
 __all__ = ["Book", "Chain", "InputError", "read_book", "read_chain", "read_market", "write_market", "write_table"]

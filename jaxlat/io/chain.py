@@ -1,39 +1,46 @@
 """A chain: quotes on calls and puts, as vendors export them."""
 
-import dataclasses
-import datetime
-import itertools
-import re
-from collections.abc import Iterator
-from typing import Any
+from __future__ import annotations
 
-import jax
+import dataclasses
+import shlex
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 import pandas as pd
 
 import jaxlat as jl
+from jaxlat.io import stated, summary
 from jaxlat.io.batches import Progress, batches
-from jaxlat.io.columns import CHAIN, ranked_names, squeeze
-from jaxlat.io.files import Source, Table
-from jaxlat.io.market import Market, read_market
-from jaxlat.io.messages import InputError, counted, flag, log, quoted
+from jaxlat.io.cells import Cells
+from jaxlat.io.columns import CHAIN
+from jaxlat.io.files import Source
+from jaxlat.io.hints import Hints
+from jaxlat.io.market import Market, build_market, read_rates
+from jaxlat.io.meaning import divisor, settle_units
+from jaxlat.io.messages import Doubts, InputError, counted, flag, listed, log, quoted
 from jaxlat.io.outcomes import Outcomes, status_names, with_results
-from jaxlat.io.parity import implied_spot
-from jaxlat.io.sheet import Hints, Sheet, load_table
+from jaxlat.io.parity import implied_spot, nearest_pairs
+from jaxlat.io.sheet import Sheet, load_table
 from jaxlat.io.sides import one_option_a_row
-from jaxlat.io.spelling import date_readings
-from jaxlat.solvers import Solver
+from jaxlat.io.spelling import UNIX_ZERO
+from jaxlat.io.symbols import tickers
 from jaxlat.status import Status
-from jaxlat.verbs import driver
 
-_NO_VOL = {
+if TYPE_CHECKING:
+    from jaxlat.solvers import Solver
+
+CROSSED = "the bid is above the ask"
+NO_VOL = {
     Status.EXPIRED: "the option expires on the valuation date",
     Status.BELOW_LOWER_BOUND: "the quote is below the price at every vol",
     Status.ABOVE_UPPER_BOUND: "the quote is above the price at every vol",
     Status.NOT_IDENTIFIABLE: "a range of vols gives the quote: it is at intrinsic value, or has no vega",
     Status.NUMERICAL_FAILURE: "the search did not converge",
+    Status.NOT_MONOTONE: "the price can fall as vol rises, so the quote does not single out one vol",
 }
-_OCC_SYMBOL = r"^\W*[\w.]+? *(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)(?P<kind>[CP])\d{8}$"
+_DIFFERENT_SPOTS = 1.05
+"""The ratio between the spots that two pairs imply, beyond which they cannot be on one underlying."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -62,10 +69,14 @@ class Chain:
         terms = {field: quotes[field].to_numpy() for field in ("kind", "strike", "expiry", "exercise")}
         if quotes["exercise"].nunique() == 1:
             terms["exercise"] = terms["exercise"][0]
-        return jl.Vanilla(**terms), self._market.model(rows, quotes["spot"].to_numpy(), 0.0)
+        return jl.Vanilla(**terms), self._market.black_scholes(rows, quotes["spot"].to_numpy(), 0.0)
 
     def implied_vols(self, solver: Solver | None = None, *, progress: Progress | None = None) -> pd.DataFrame:
         """The input with `years`, `iv_bid`, `iv_mid`, `iv_ask`, their statuses and a `reason`. Always in float64."""
+        import jax
+
+        from jaxlat.verbs import driver
+
         prices = self.quotes[["bid", "mid", "ask"]].to_numpy().T
         outcomes = self._outcomes.copy()
         vols, statuses = np.full(prices.shape, np.nan), np.tile(outcomes.status, (3, 1))
@@ -75,10 +86,16 @@ class Chain:
                 outcomes.reject_faults(rows, driver.plan(contract, model, solver))
                 vols[:, rows], statuses[:, rows] = jl.implied_vol(contract, model, prices[:, rows], solver)
         for status in set(map(Status, np.unique(statuses[1]))) - {Status.OK}:
-            outcomes.reject(statuses[1] == status, status, _NO_VOL.get(status, "the solver cannot price the option"))
+            outcomes.reject(statuses[1] == status, status, NO_VOL.get(status, "the solver cannot price the option"))
         results = dict(zip(("years", "iv_bid", "iv_mid", "iv_ask"), (self.quotes["expiry"].values, *vols), strict=True))
         sides = {"status_bid": status_names(statuses[0]), "status_ask": status_names(statuses[2])}
         return with_results(self.frame, results | sides | outcomes.columns())
+
+    def summary(self, rows: np.ndarray | None = None) -> str:
+        """The spot, date, rate and exercise style of some rows, or of all that are readable."""
+        rows = np.flatnonzero(self._outcomes.ok) if rows is None else rows
+        spots, exercise = (self.quotes[field].to_numpy()[rows] for field in ("spot", "exercise"))
+        return summary.describe(self._market, rows, spots, exercise)
 
 
 def read_chain(source: Source, **options: Any) -> Chain:
@@ -89,55 +106,123 @@ def read_chain(source: Source, **options: Any) -> Chain:
     - `kind`, `expiry`, `exercise`, `rate` and `dividend_yield` fill a missing column or its blank cells.
     - The others are as in `read_book`.
     """
-    hints = Hints.take(options, CHAIN)
-    sheet = Sheet(one_option_a_row(load_table(source, CHAIN, hints)), CHAIN, hints)
-    spot, date, symbol = (options.pop(name, None) for name in ("spot", "date", "symbol"))
-    given = {field: options.pop(field, None) for field in ("kind", "expiry", "exercise")}
-    sheet = _select(_decode_symbols(sheet, given), symbol, date)
+    with Doubts() as doubts:
+        hints = Hints.take(options, CHAIN)
+        sheet = Sheet(one_option_a_row(load_table(source, CHAIN, hints, skip_prose=True)), CHAIN, hints, doubts)
+        spot, date, symbol = (options.pop(name, None) for name in ("spot", "date", "symbol"))
+        given = {field: options.pop(field, None) for field in ("kind", "expiry", "exercise")}
+        sheet = _select(stated.with_terms_from_symbols(sheet), symbol, date)
+        _choose_columns(sheet)
+        sheet.today = stated.valuation_dates(sheet, date)
+        stated.check_expiries_against_symbols(sheet)
+        quotes, from_parity = _read_quotes(sheet, given, spot)
+        rates = read_rates(sheet, options)
+        quotes = _in_currency(sheet, quotes, rates["rate"], from_parity)
+        market = build_market(sheet, quotes["symbol"].to_numpy(object), rates, options)
+    if options:
+        raise TypeError(f"read_chain() got an unexpected keyword argument {min(options)!r}")
+    summary.note_expiries_today(sheet, quotes["expiry"].to_numpy())
+    _check_spots(quotes, market, sheet.outcomes, from_parity)
+    quotes = quotes.assign(**sheet.outcomes.columns()).set_axis(sheet.table.frame.index)
+    return Chain(sheet.table.frame, sheet.names, quotes, market, sheet.outcomes)
+
+
+def _choose_columns(sheet: Sheet) -> None:
     sheet.require("strike")
     for field in ("kind", "expiry"):
-        if given[field] is None:
+        if field not in sheet.hints.given:
             sheet.require(field, f", or give one value with {flag(field)}")
     if "price" not in sheet:
-        sheet.require("bid", ", or a column of prices with --column price=NAME")
-        sheet.require("ask")
-    elif "bid" in sheet and "ask" in sheet and "price" not in hints.columns:
+        sheet.require("ask" if "bid" in sheet else "bid", ", or a column of prices with --column price=NAME")
+        if "bid" not in sheet and "ask" not in sheet:
+            sheet.require("ask")
+    elif "bid" in sheet and "ask" in sheet and "price" not in sheet.hints.columns:
         del sheet.places["price"]
     else:
         sheet.places = {field: place for field, place in sheet.places.items() if field not in ("bid", "ask")}
     sheet.report_columns()
 
-    sheet.today = _stated(sheet, "date", date)
-    if given["exercise"] is None and "exercise" not in sheet:
-        log.info("took the options as american; change that with --exercise")
-        given["exercise"] = "american"
+
+def _read_quotes(sheet: Sheet, given: dict[str, Any], spot: object) -> tuple[pd.DataFrame, bool]:
+    """The rows in the table's own units, and whether their spots are to come from put-call parity."""
     values = {field: sheet.column(field, given.get(field)).values for field in (*given, "strike")}
-    values["spot"] = np.full(sheet.size, np.nan) if spot == "parity" else _stated(sheet, "spot", spot)
-    from_parity = np.isnan(values["spot"]).all()
+    if spot == "parity":  # the table's own is still of use, to check the quotes' units
+        values["spot"] = stated.spots(sheet.with_frame(sheet.table.frame, doubts=Doubts()), None)
+    else:
+        values["spot"] = stated.spots(sheet, spot)
+    from_parity = spot == "parity" or np.isnan(values["spot"]).all()
     if from_parity and spot != "parity" and sheet.size:
         log.warning("no spot column or --spot: put-call parity stands in")
+    symbols = _without_contract_names(stated.underlyings(sheet), values)
+    if spot not in (None, "parity") and len(names := pd.unique(symbols)) > 1:
+        log.warning(f"--spot applies to all of {listed(names, 5)}; choose one with --symbol")
+    if given["exercise"] is None and "exercise" not in sheet:
+        values["exercise"] = stated.listed_exercise(sheet, symbols)
+
+    reject = sheet.outcomes.reject
     for field, column in values.items():
         if field != "spot" or not from_parity:
-            sheet.outcomes.reject(np.isnan(column), Status.MISSING, f"{field} has no value")
-    sheet.outcomes.reject(values["spot"] <= 0, Status.INVALID_INPUT, "spot must be positive")
-    sheet.outcomes.reject(values["strike"] < 0, Status.INVALID_INPUT, "strike must not be negative")
-    sheet.outcomes.reject(values["expiry"] < 0, Status.EXPIRED, "the option expired before the valuation date")
+            reject(np.isnan(column), Status.MISSING, f"{field} has no value")
+    reject((values["spot"] <= 0) & (not from_parity), Status.INVALID_INPUT, "spot must be positive")
+    reject(values["strike"] < 0, Status.INVALID_INPUT, "strike must not be negative")
+    reject(values["expiry"] < 0, Status.EXPIRED, "the option expired before the valuation date")
     bermudan = values["exercise"] == CHAIN["exercise"].code("bermudan")
-    sheet.outcomes.reject(bermudan, Status.UNSUPPORTED, "a chain's exercise must be european or american")
-    quotes = pd.DataFrame(
-        {
-            "symbol": sheet.cells("symbol").text.to_pandas() if "symbol" in sheet else "",
-            "date": (sheet.today - datetime.date(1970, 1, 1).toordinal()).astype("datetime64[D]"),
-            **{field: _spelt(field, values[field]) for field in ("kind", "strike", "expiry", "exercise", "spot")},
-            **_prices(sheet),
-        }
-    )
-    market = read_market(sheet, options)
-    if options:
-        raise TypeError(f"read_chain() got an unexpected keyword argument {min(options)!r}")
-    _check_spots(quotes, market, sheet.outcomes, from_parity)
-    quotes = quotes.assign(**sheet.outcomes.columns()).set_axis(sheet.table.frame.index)
-    return Chain(sheet.table.frame, sheet.names, quotes, market, sheet.outcomes)
+    reject(bermudan, Status.UNSUPPORTED, "a chain's exercise must be european or american")
+    terms = {field: _spelt(field, values[field]) for field in ("kind", "strike", "expiry", "exercise", "spot")}
+    dates = (np.floor(sheet.today) - UNIX_ZERO).astype("datetime64[D]")
+    return pd.DataFrame({"symbol": symbols, "date": dates, **terms, **_prices(sheet)}), bool(from_parity)
+
+
+def _without_contract_names(symbols: np.ndarray, values: dict[str, np.ndarray]) -> np.ndarray:
+    """If symbols of an unknown style each name one contract, their leading letters, which name the underlying."""
+    if len(pd.unique(symbols)) < 2 or not (names := pd.Series(symbols, dtype=object)).str.contains(r"\d|^$").all():
+        return symbols
+    contracts = pd.DataFrame({field: values[field] for field in ("kind", "strike", "expiry")}).groupby(names)
+    if (contracts[["kind", "strike"]].nunique() > 1).any(axis=None):
+        return symbols
+    log.info("each symbol names one contract: took its leading letters as the underlying")
+    return names.str.extract(r"^\W*([^\W\d_]*)")[0].to_numpy(object)
+
+
+def _in_currency(sheet: Sheet, quotes: pd.DataFrame, rates: np.ndarray, from_parity: bool) -> pd.DataFrame:
+    """The quotes once their units are settled."""
+    options = quotes[["strike", "expiry", "spot"]].assign(is_call=quotes["kind"] == "call", rate=rates)
+    options["quote"] = quotes["mid"].where(~(quotes["bid"] > quotes["ask"]))
+    if from_parity:
+        numbered = _numbered(quotes)
+        # Dates that are in doubt must not hide that there is no spot to be had.
+        undated = quotes["expiry"].isna().all()
+        pairs = nearest_pairs(numbered.assign(expiry=1.0) if undated else numbered[sheet.outcomes.ok])
+        _check_pairs(sheet, pairs, undated)
+        nearest = pairs.drop_duplicates("underlying").set_index("underlying").reindex(numbered["underlying"])
+        options = options.assign(pair_strike=nearest["strike"].to_numpy(), pair_gap=nearest["gap"].to_numpy())
+        if not (sheet.contracts["quote_unit"] == "underlying").any() and sheet.hints.units.get("quote") != "underlying":
+            options["spot"] = np.nan
+    units = settle_units(sheet, options)
+    spots = quotes["spot"].to_numpy() / divisor("spot", units)
+    prices = {side: quotes[side] / divisor("quote", units, spots) for side in ("bid", "ask", "mid")}
+    return quotes.assign(spot=spots, strike=quotes["strike"] / divisor("strike", units), **prices)
+
+
+def _check_pairs(sheet: Sheet, pairs: pd.DataFrame, undated: bool) -> None:
+    """Whether parity can give the spots: there are pairs, and those of one name are on one underlying."""
+    readable = all(field in sheet or field in sheet.hints.given for field in ("kind", "strike"))
+    if pairs.empty and (sheet.outcomes.ok.any() or (undated and sheet.doubts and readable)):
+        sheet.doubts.add("spot", "the chain has no call and put to imply a spot from; give it with --spot")
+    if pairs.empty or undated or "symbol" in sheet or pairs["underlying"].nunique() > 1:
+        return
+    spots = (pairs["strike"] + pairs["gap"]).to_numpy()
+    if not spots.max() > _DIFFERENT_SPOTS * spots.min() > 0:
+        return
+    rows = pairs[["row", "row_put"]].to_numpy()[[spots.argmin(), spots.argmax()]].ravel()
+    for place, (name, column) in enumerate(sheet.table.frame.items()):
+        first, its_put, second, _ = Cells.of(column.iloc[rows]).text.to_pylist()
+        if place not in sheet.places.values() and first == its_put != second and first[:1].isalpha():
+            sheet.doubts.add(
+                "symbol",
+                f"put-call parity gives spots from {spots.min():.4g} to {spots.max():.4g}: column {quoted(name)} may "
+                f"name several underlyings; settle it with --column {shlex.quote(f'symbol={name}')} or --spot",
+            )
 
 
 def _spelt(field: str, values: np.ndarray) -> np.ndarray:
@@ -145,72 +230,23 @@ def _spelt(field: str, values: np.ndarray) -> np.ndarray:
     return np.array(words, object)[np.nan_to_num(values, nan=-1).astype(int)] if CHAIN[field].words else values
 
 
-def _with_frame(sheet: Sheet, frame: pd.DataFrame) -> Sheet:
-    """The sheet with other rows or columns, under the conventions that all of its rows show."""
-    hints = dataclasses.replace(sheet.hints, decimal=sheet.mark, date_order=sheet.date_order)
-    return Sheet(dataclasses.replace(sheet.table, frame=frame), CHAIN, hints)
-
-
-def _decode_symbols(sheet: Sheet, given: dict[str, Any]) -> Sheet:
-    """Add the kind and the expiry, where only symbols such as XYZ260116C00100000 hold them."""
-    wanted = [field for field in ("kind", "expiry") if field not in sheet and given[field] is None]
-    if not wanted or not (source := next((f for f in ("option_symbol", "symbol") if f in sheet), None)):
-        return sheet
-    parts = pd.Series(sheet.cells(source).text.to_pylist(), dtype=object).str.extract(_OCC_SYMBOL, re.IGNORECASE)
-    if parts["kind"].isna().all():
-        return sheet
-    log.info(f"took the {' and '.join(wanted)} from the options' symbols")
-    parts["expiry"] = "20" + parts["year"] + "-" + parts["month"] + "-" + parts["day"]
-    return _with_frame(sheet, sheet.table.frame.assign(**{field: parts[field].to_numpy() for field in wanted}))
-
-
-def _select(sheet: Sheet, symbol: str | None, date: Any) -> Sheet:
+def _select(sheet: Sheet, symbol: str | None, date: object) -> Sheet:
     """The rows of the `symbol`, and of the `date` if they have several."""
-    if "symbol" in sheet and sheet.cells("symbol").matching(_OCC_SYMBOL).any():
-        sheet = Sheet(
-            sheet.table, CHAIN, dataclasses.replace(sheet.hints, columns={**sheet.hints.columns, "symbol": ""})
-        )
     if symbol is not None:
-        sheet.require("symbol", ", or leave out --symbol")
-        symbols = sheet.cells("symbol").text.to_pandas().str.upper()
-        if not (keep := (symbols == symbol.upper()).to_numpy()).any():
-            raise InputError(f"--symbol: no {symbol!r} among {', '.join(map(quoted, symbols.unique()[:20]))}")
-        sheet = _with_frame(sheet, sheet.table.frame[keep])
-    if date is not None and "date" in sheet:
-        sheet = _with_frame(sheet, sheet.table.frame)
-        days = sheet.column("date").values
-        if pd.Series(days).nunique() > 1:
-            if not (keep := days == sheet.given("date", date)).any():
-                raise InputError(f"--date: the table has several dates, and {date} is not among them")
-            return _with_frame(sheet, sheet.table.frame[keep])
-        return _with_frame(sheet, sheet.table.frame)  # without the faults of a column that is now replaced
+        if not any(symbols := stated.underlyings(sheet)):
+            sheet.require("symbol", ", or leave out --symbol")
+            return sheet
+        keep = (pd.Series(symbols, dtype=object).str.upper() == symbol.upper()).to_numpy()
+        keep = keep if keep.any() else tickers(symbols) == tickers(np.array([symbol], object))
+        if not keep.any():
+            raise InputError(f"--symbol: no {symbol!r} among {listed(pd.unique(symbols), 20)}")
+        sheet = sheet.with_frame(sheet.table.frame[keep])
+    if date is not None and "date" in sheet and pd.Series(days := sheet.days_named("date")).nunique() > 1:
+        wanted = sheet.given("date", date, hints=dataclasses.replace(sheet.hints, calendar=None))
+        if not (keep := days == wanted).any():
+            raise InputError(f"--date: the table has several dates, and {date} is not among them")
+        return sheet.with_frame(sheet.table.frame[keep])
     return sheet
-
-
-def _stated(sheet: Sheet, field: str, given: Any) -> np.ndarray:
-    """The spot or the date: the one given, or else the column's, or else the title's."""
-    if given is not None:
-        return sheet.given(field, given)
-    if field not in sheet:
-        for row, text in _in_title(sheet.table, field):
-            log.info(f"took the {field} from the title: {quoted(text)}")
-            return sheet.given(field, text, f"row {row} (override it with {flag(field)})")
-    return sheet.column(field).values.copy()
-
-
-def _in_title(table: Table, field: str) -> Iterator[tuple[int, Any]]:
-    """Values written above the header as "Last: 589.25", in one cell or in two, and their row numbers."""
-    labels = {name for name, (_, each) in ranked_names(CHAIN).items() if each == field}
-    labels |= {"last", "lastprice"} if field == "spot" else set()
-    for number, row in enumerate(table.title, start=1):
-        cells = [cell for cell in row if cell not in (None, "")]
-        for cell, following in itertools.pairwise([*cells, ""]):
-            label, _, text = re.sub("=", ":", str(cell), count=1).partition(":")
-            value = text.strip() or following
-            if field == "date" and not date_readings(text) and date_readings(joined := f"{text.strip()}, {following}"):
-                value = joined  # the comma in "May 16, 2025" was taken for a separator
-            if squeeze(label) in labels and re.search(r"\d", str(value)):
-                yield number, value
 
 
 def _prices(sheet: Sheet) -> dict[str, np.ndarray]:
@@ -219,13 +255,17 @@ def _prices(sheet: Sheet) -> dict[str, np.ndarray]:
     reject = sheet.outcomes.reject
     reject((bid < 0) | (ask < 0) | (mid < 0) | np.isinf(mid), Status.INVALID_INPUT, "a quote is negative or infinite")
     reject(np.isnan(mid) | (mid == 0) | (ask == 0), Status.MISSING, "there is no quote, or only half of one")
-    reject(bid > ask, Status.INVALID_INPUT, "the bid is above the ask")
+    reject(bid > ask, Status.INVALID_INPUT, CROSSED)
     return {"bid": bid, "ask": ask, "mid": mid}
+
+
+def _numbered(quotes: pd.DataFrame) -> pd.DataFrame:
+    return quotes.assign(underlying=quotes.groupby(["symbol", "date"], sort=False, dropna=False).ngroup())
 
 
 def _underlyings(quotes: pd.DataFrame, readable: np.ndarray) -> dict[str, np.ndarray]:
     rows = np.flatnonzero(readable)
-    groups = quotes.iloc[rows].groupby(["symbol", "date"], sort=False, dropna=False).ngroup().to_numpy()
+    groups = _numbered(quotes.iloc[rows])["underlying"].to_numpy()
     found = {}
     for members in np.split(rows[np.argsort(groups, kind="stable")], np.cumsum(np.bincount(groups))[:-1]):
         if members.size:
@@ -241,16 +281,22 @@ def _check_spots(quotes: pd.DataFrame, market: Market, outcomes: Outcomes, from_
             log.warning(f"{date:%Y-%m-%d} is a {date:%A}; if the quotes are from the Friday, give that as --date")
             break
     spots = quotes["spot"].to_numpy(copy=True)
+    numbered = _numbered(quotes)
+    pairs = dict(iter(nearest_pairs(numbered[outcomes.ok]).groupby("underlying")))
+    if from_parity:
+        spots[:] = np.nan
     for name, rows in _underlyings(quotes, outcomes.ok).items():
-        implied = implied_spot(quotes.iloc[rows], market)
-        if from_parity:
-            if implied is None:
-                raise InputError(f"{name} has no call and put to imply a spot from; give it with --spot")
+        own = pairs.get(numbered["underlying"].iloc[rows[0]])
+        implied = None if own is None else implied_spot(own, market)
+        if from_parity and implied is None:
+            log.warning(f"{name} has no call and put to imply a spot from; choose it with --symbol and give --spot")
+            outcomes.reject(rows, Status.MISSING, "there is no spot, and no call and put to imply one from")
+        elif from_parity and implied:
             log.info(f"took the spot of {name} from put-call parity: {implied.spot:.6g}")
             spots[rows] = implied.spot
-        elif implied and not implied.low <= (stated := np.median(spots[rows])) <= implied.high:
+        elif implied and not implied.low <= (spot := np.median(spots[rows])) <= implied.high:
             log.warning(
                 f"put-call parity contradicts the spot of {name}: the quotes imply {implied.spot:.6g}, "
-                f"not {stated:.6g}; use --spot parity, or check the rate and the dividends"
+                f"not {spot:.6g}; use --spot parity, or check the rate and the dividends"
             )
     quotes["spot"] = spots

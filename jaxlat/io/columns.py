@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 class Field(NamedTuple):
     form: str
-    """How a cell is read: "number", "fraction", "time", "schedule", "date", "word" or "text"."""
+    """How a cell is read: "number", "fraction", "time", "schedule", "date", "word", or "text" that is never bad."""
     synonyms: str = ""
     last_resorts: str = ""
     """Names that count only when no column has a better one."""
     words: Mapping[str, str] = {}
     """For a word, each value with its other spellings."""
+    at_close: bool = True
+    """Whether, under a calendar, a bare date means that day's close. A stock goes ex before the day's trading."""
 
     def code(self, text: str) -> int | None:
         """The position among `words` of the one that `text` spells."""
@@ -23,10 +25,22 @@ class Field(NamedTuple):
 
 Fields = Mapping[str, Field]
 
-VAGUE_NAMES = ("type", "optiontype", "opttype", "contracttype", "style", "optionstyle", "side", "product")
+VAGUE_NAMES: tuple[str, ...] = (
+    "type",
+    "optiontype",
+    "opttype",
+    "contracttype",
+    "style",
+    "optionstyle",
+    "side",
+    "product",
+)
+VAGUE_NAMES += ("securitytype", "sectype", "assettype", "instrumenttype", "direction")
 """A column with one of these names belongs to whichever field its words fit."""
 
 SYMBOL = Field("text", "ticker underlyingsymbol underlyingticker actsymbol", "root")
+
+_STOCK = "stocks stk share shares equity etf underlying"
 
 _OPTION = {
     "kind": Field(
@@ -54,12 +68,25 @@ _OPTION = {
     "rate": Field("fraction", "interestrate riskfreerate riskfree rfr", "r rf interest"),
     "dividend_yield": Field("fraction", "divyield divyld dividendrate", "q yield div dividend"),
     "date": Field("date", "valuationdate valdate pricingdate quotedate asof asofdate datadate"),
+    "days": Field("text"),
+    "symbol": SYMBOL,
+    "option_symbol": Field("text", "contractsymbol contractname occsymbol"),
 }
 
 BOOK = {
     **_OPTION,
+    "kind": _OPTION["kind"]._replace(words={**_OPTION["kind"].words, "stock": _STOCK}),
     "vol": Field("fraction", "volatility sigma", "iv ivol impliedvol impliedvolatility"),
-    "contract": Field("word", words={"vanilla": "plain", "capped": "", "barrier": "", "asian": "", "lookback": ""}),
+    "contract": Field(
+        "word",
+        words={
+            "vanilla": "plain option options opt equityoption stockoption indexoption",
+            **dict.fromkeys(("capped", "barrier", "asian", "lookback"), ""),
+            "digital": "binary",
+            "touch": "",
+            "stock": _STOCK,
+        },
+    ),
     "exercise_times": Field("schedule", "exercisedates", "times"),
     "cap": Field("number"),
     "lower": Field("number", "lowerbarrier"),
@@ -75,6 +102,9 @@ BOOK = {
     "start": Field("time", "averagingstart"),
     "accrued_average": Field("number"),
     "extreme": Field("number"),
+    "amount": Field("number", "payout"),
+    "pays": Field("word", words={"cash": "", "asset": ""}),
+    "paid": Field("word", words={"expiry": "atexpiry", "hit": "athit"}),
 }
 
 CHAIN = {
@@ -83,21 +113,35 @@ CHAIN = {
     "bid": Field("number", "bidprice bestbid"),
     "ask": Field("number", "askprice bestask offer bestoffer"),
     "price": Field("number", "mid midprice mark optionprice premium", "last lastprice lastsale"),
-    "symbol": SYMBOL,
-    "option_symbol": Field("text", "contractsymbol contractname occsymbol", "contract"),
+    "spot_bid": Field("number"),
+    "spot_ask": Field("number"),
+    "vol": Field("text"),
+}
+
+POSITIONS = {
+    **BOOK,
+    "quantity": Field("number", "qty qtyquantity position positionsize", "pos contracts lots units shares size"),
+    "multiplier": Field("number", "mult contractmultiplier", "lotsize contractsize"),
+    "side": Field("word", "longshort buysell", words={"long": "l b buy bought", "short": "s sell sold"}),
+    "price": Field("number", "marketprice mark markprice optionprice", "mid midprice"),
+    "bid": CHAIN["bid"],
+    "ask": CHAIN["ask"],
 }
 
 DIVIDENDS = {
-    "time": Field("time", "times exdate exdividenddate exdivdate", "date t years"),
+    "time": Field("time", "times exdate exdividenddate exdivdate", "date t years", at_close=False),
     "cash": Field("number", "amount cashamount dividend dividends div"),
     "proportional": Field("fraction"),
     "symbol": SYMBOL,
 }
 
 RATE_CURVE = {
-    "time": Field("time", "times tenor term maturity expiry", "date t years days"),
+    "time": Field("time", "times tenor term maturity expiry", "date t years days", at_close=False),
     "rate": Field("fraction", "rates zerorate zero yield"),
 }
+
+_ALIASES_ONLY = ("days", "vol")
+"""As asides, these do not claim their own names: "Days" may be the expiry, and in a chain "Vol" is the volume."""
 
 _UNIT = re.compile(r"(?:[\s_(\[]+(?:in )?(pct|percent|days|months|years|yrs|usd|eur|gbp)|[\s_(\[]*([%$€£]))[)\]]?$")
 _UNITS = {"%": "percent", "pct": "percent", "yrs": "years"}
@@ -135,4 +179,5 @@ def ranked_names(fields: Fields) -> dict[str, tuple[int, str]]:
         for field, spec in fields.items()
         for rank, names in enumerate((squeeze(field), spec.synonyms, spec.last_resorts))
         for name in names.split()
+        if rank or field not in _ALIASES_ONLY or spec.form != "text"
     }

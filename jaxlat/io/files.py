@@ -20,7 +20,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxlat.io.cells import TEXT
-from jaxlat.io.messages import InputError, counted, log, quoted
+from jaxlat.io.messages import InputError, log, quoted
 
 MAX_BYTES = 500_000_000
 """Also the limit on what a workbook or a Parquet file unpacks to."""
@@ -35,6 +35,8 @@ Score = Callable[[Sequence[Any]], int]
 """How many of a row's cells are the names of wanted columns."""
 
 _FORMULA_WITHOUT_RESULT = re.compile(rb"</f>(?!<v>[^<])")
+_FORMULA = re.compile(rb"</f>")
+_NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -53,6 +55,15 @@ class Table:
     separator: str = ""
     overlong: Sequence[int] = ()
     """The numbers of the rows that have more cells than the header."""
+    short: Sequence[int] = ()
+    """And of those that have fewer."""
+    remarks: Sequence[tuple[int, str]] = ()
+    """Lines of text that stood among the rows or below them, with their numbers."""
+
+    def lines(self) -> list[tuple[int, str]]:
+        """The title's rows, their cells joined by tabs, and the remarks."""
+        cells = ([str(cell).strip() for cell in row if cell not in (None, "")] for row in self.title)
+        return [*enumerate(map("\t".join, cells), start=1), *self.remarks]
 
 
 def load(source: Source, score: Score, encoding: str | None = None, sheet: str | None = None) -> Table:
@@ -145,7 +156,10 @@ def _load_text(data: bytes, score: Score) -> Table:
     _check_size(max(data.count(b"\n"), data.count(b"\r")) - top - 1, len(header))
 
     def records() -> Iterator[tuple[int, list[str]]]:
-        body = itertools.islice(lines(), first_line, None)
+        body: Iterator[str] = itertools.islice(lines(), first_line, None)
+        if b'" ' in data:  # columns that are padded to line up have spaces after their closing marks
+            padded = re.compile(rf'("[^"]*")(?: +(?=[{separator}\r\n]|$))?')
+            body = (padded.sub(r"\1", line) for line in body)
         number = top + 1
         try:
             for row in csv.reader(body, delimiter=separator, skipinitialspace=True, strict=True):
@@ -155,12 +169,14 @@ def _load_text(data: bytes, score: Score) -> Table:
         except csv.Error as error:
             raise InputError(f"row {number + 1} is not valid CSV ({error}); check its quotation marks") from None
 
-    frame, overlong = _gather(records(), header, separator)
-    return Table(_without_empty_margins(frame), splits[separator][:top], separator, overlong)
+    frame, overlong, short = _gather(records(), header, separator)
+    return Table(_without_empty_margins(frame), splits[separator][:top], separator, overlong, short)
 
 
-def _gather(records: Iterator[tuple[int, list[str]]], header: list[str], separator: str) -> tuple[pd.DataFrame, list]:
-    """The rows as columns of Arrow strings, a batch at a time, and the numbers of the rows that are too long."""
+def _gather(
+    records: Iterator[tuple[int, list[str]]], header: list[str], separator: str
+) -> tuple[pd.DataFrame, list[int], list[int]]:
+    """The rows as columns of Arrow strings, a batch at a time, and the numbers of those too long or short."""
     width = len(header)
     numbers: list[int] = []
     overlong: list[int] = []
@@ -179,11 +195,10 @@ def _gather(records: Iterator[tuple[int, list[str]]], header: list[str], separat
     # Extra cells that are empty still betray a shifted row, unless most rows end in that many separators.
     overlong += [n for size, rows in by_length.items() if size > width and 2 * len(rows) <= len(numbers) for n in rows]
     named = max(i for i, name in enumerate(header) if name.strip()) + 1
-    if short := [n for size, rows in by_length.items() if size < named for n in rows]:
-        log.warning(f"fewer cells than the header in {counted(len(short), 'row')}, first in row {min(short)}")
+    short = [n for size, rows in by_length.items() if size < named for n in rows]
     columns = (pd.arrays.ArrowExtensionArray(pa.chunked_array([b[i] for b in batches], TEXT)) for i in range(width))
     frame = pd.DataFrame(dict(enumerate(columns)), index=pd.Index(np.array(numbers, int), name="row"))
-    return frame.set_axis([name.strip() for name in header], axis=1), overlong
+    return frame.set_axis([name.strip() for name in header], axis=1), overlong, short
 
 
 def _find_header(rows: Sequence[Sequence[Any]], score: Score) -> int:
@@ -207,11 +222,15 @@ def _without_empty_margins(frame: pd.DataFrame) -> pd.DataFrame:
 def _load_parquet(data: bytes) -> Table:
     import pyarrow.parquet as pq
 
+    from jaxlat.io import parquet
+
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         facts = file.metadata
-        unpacked = sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
-        _check_size(facts.num_rows, facts.num_columns, unpacked)
+        packed = sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
+        _check_size(facts.num_rows, facts.num_columns, packed)
+        for unpacked in itertools.accumulate(parquet.unpacked_sizes(data, MAX_BYTES)):
+            _check_size(0, 0, unpacked)
         frame = file.read().to_pandas(ignore_metadata=True, types_mapper=pd.ArrowDtype)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"the Parquet file is damaged: {error}") from None
@@ -225,12 +244,15 @@ def _load_workbook(data: bytes, score: Score, sheet: str | None) -> Table:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             _check_size(0, 0, sum(member.file_size for member in archive.infolist()))
             sheets = (name for name in archive.namelist() if "worksheets/" in name)
-            uncalculated = any(_FORMULA_WITHOUT_RESULT.search(archive.read(name)) for name in sheets)
+            books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+            placeholders = any(_NEVER_CALCULATED.search(archive.read(name)) for name in books)
+            suspect = _FORMULA if placeholders else _FORMULA_WITHOUT_RESULT
+            uncalculated = any(suspect.search(archive.read(name)) for name in sheets)
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
             workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             chosen = _choose_sheet(workbook, score, sheet)
             formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[chosen.title] if uncalculated else None
-            rows = list(_sheet_rows(chosen, formulas))
+            rows = list(_sheet_rows(chosen, formulas, placeholders))
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
@@ -261,19 +283,23 @@ def _choose_sheet(workbook: Any, score: Score, name: str | None) -> Any:
     return sheets[best]
 
 
-def _sheet_rows(sheet: Any, formulas: Any = None) -> Iterable[list[Any]]:
-    """A formula gives the result that was saved with it or, rather than pass for a blank, its own text."""
+def _sheet_rows(sheet: Any, formulas: Any = None, placeholders: bool = False) -> Iterable[list[Any]]:
+    """A formula gives the result that was saved with it or, rather than pass for a blank, its own text.
+
+    A program that cannot calculate may save `placeholders` of 0, and ask the spreadsheet to calculate on loading.
+    """
     sheet.reset_dimensions()  # some programs write a wrong size
-    cells, written = 0, _sheet_rows(formulas) if formulas else itertools.repeat([])
+    size, written = 0, _sheet_rows(formulas) if formulas else itertools.repeat([])
     for number, (row, texts) in enumerate(zip(sheet.iter_rows(), written, strict=False)):
         values = [_cell_value(cell) for cell in row]
         for place, text in enumerate(texts):
-            if values[place] is None and row[place].data_type == "n":
+            unsaved = values[place] is None or (placeholders and row[place].value == 0)
+            if unsaved and row[place].data_type == "n":
                 values[place] = text
         while values and values[-1] is None:
             values.pop()
-        cells += len(values)
-        _check_size(number, len(values), 8 * cells)
+        size += sum(max(8, len(value)) if isinstance(value, str) else 8 for value in values)  # cells share strings
+        _check_size(number, len(values), size)
         yield values
 
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxlat.io import files
 from jaxlat.io.columns import Field
-from jaxlat.io.messages import InputError, quoted
-from jaxlat.io.sheet import Hints, Sheet, load_table, reading
+from jaxlat.io.hints import Hints
+from jaxlat.io.messages import Doubts, InputError, quoted, reading
+from jaxlat.io.sheet import Sheet, load_table
 from jaxlat.io.writing import replacing
 from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, OneAsset
 from jaxlat.record import Record
@@ -89,13 +90,14 @@ def read_surface(source: files.Source, market: OneAsset | None = None) -> LocalV
 
     The table holds no spot, rates or dividends. They come from `market`; without one the spot is 1 and the rates 0.
     """
-    with reading(str(source) if isinstance(source, str | os.PathLike) else "the surface"):
-        sheet = Sheet(load_table(source, _SURFACE, Hints()), _SURFACE, Hints(decimal="."))
+    with reading(str(source) if isinstance(source, str | os.PathLike) else "the surface"), Doubts() as doubts:
+        sheet = Sheet(load_table(source, _SURFACE, Hints()), _SURFACE, Hints(decimal="."), doubts)
         if not sheet.size or not all(field in sheet for field in _SURFACE):
             raise InputError("a surface is a table with the columns time, level and vol, and one or more rows")
         time, level, vol = (sheet.column(field).values for field in _SURFACE)
         sheet.outcomes.reject(np.isnan(time + level + vol), Status.MISSING, "each row needs a time, a level and a vol")
         sheet.require_clean()
+        doubts.stop_if_any()
         (times, row), (levels, column) = (np.unique(x, return_inverse=True) for x in (time, level))
         if not sheet.size == times.size * levels.size == np.unique(row * levels.size + column).size:
             raise InputError("a surface needs exactly one vol for every pair of a time and a level")

@@ -2,14 +2,16 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxlat.io.messages import log, quoted
-from jaxlat.solvers.plan import Plan
 from jaxlat.status import Status
+
+if TYPE_CHECKING:
+    from jaxlat.solvers.plan import Plan
 
 
 class Outcomes:
@@ -34,7 +36,7 @@ class Outcomes:
         self.reason[rows[fresh]] = np.broadcast_to(np.asarray(reason, object), rows.shape)[fresh]
         self.status[rows[fresh]] = np.broadcast_to(status, rows.shape)[fresh]
 
-    def reject_faults(self, rows: np.ndarray, plan: Plan) -> None:
+    def reject_faults(self, rows: np.ndarray, plan: "Plan") -> None:
         """Mark those of `rows`, the options of `plan`, that break one of its rules."""
         for fault in plan.violations:
             bad = np.asarray(fault.bad).any(axis=tuple(range(-fault.axes, 0)))

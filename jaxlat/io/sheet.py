@@ -1,64 +1,46 @@
 """A table read field by field, under conventions that are settled once for the whole of it."""
 
-import collections
-import contextlib
 import dataclasses
 import datetime
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxlat.io import files
-from jaxlat.io.cells import Cells, matches
-from jaxlat.io.columns import DIVIDENDS, VAGUE_NAMES, Fields, ranked_names, split_side, split_unit, squeeze
-from jaxlat.io.messages import InputError, counted, flag, log, quoted
+from jaxlat.io.cells import TEXT, Cells, matches
+from jaxlat.io.columns import VAGUE_NAMES, Fields, ranked_names, split_side, split_unit, squeeze
+from jaxlat.io.hints import DIVISORS, Hints
+from jaxlat.io.matching import match_columns, recognise
+from jaxlat.io.messages import Doubts, counted, flag, listed, log, quoted
+from jaxlat.io.moments import moments
 from jaxlat.io.outcomes import Outcomes
-from jaxlat.io.spelling import DAYS_A_YEAR, Form, Reading, date_readings, day_of_number, read_number, read_time
+from jaxlat.io.remarks import without_remarks
+from jaxlat.io.spelling import (
+    DAYS_A_YEAR,
+    Form,
+    Reading,
+    date_readings,
+    day_of_number,
+    iso_date,
+    read_number,
+    read_time,
+)
+from jaxlat.io.symbols import parse_contracts
+from jaxlat.io.vendors import ALIASES
 from jaxlat.status import Status
 
 MAX_SCHEDULE = 10_000
 
-_DIVISORS = {
-    "fraction": {"fraction": 1, "percent": 100},
-    "time": {"years": 1, "months": 12, "days": DAYS_A_YEAR},
-}
 _DOUBTS = {"vol": (3.0, 10.0), "expiry": (20.0, 100.0), "fraction": (0.5, 1.0), "time": (60.0, 100.0)}
 """By field, or else by form: above which size a bare number may be in another unit, and above which it surely is."""
 
 _THOUSANDS_OR_DECIMALS = r"^[^\d.,]*[1-9]\d{{0,2}}[{}]\d{{3}}\D*$"
-
-
-@dataclasses.dataclass(frozen=True)
-class Hints:
-    """What settles a file that does not speak for itself."""
-
-    encoding: str | None = None
-    sheet: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
-
-    @classmethod
-    def take(cls, options: dict[str, Any], fields: Fields) -> Self:
-        """The hints among a reader's keywords, which are removed from `options`."""
-        given = {field.name: options.pop(field.name, None) for field in dataclasses.fields(cls)}
-        hints = cls(**{name: value for name, value in given.items() if value is not None})
-        scaled = {name: spec for name, spec in {**fields, **DIVIDENDS}.items() if spec.form in _DIVISORS}
-        scaled |= {name: DIVIDENDS["time"] for name, spec in fields.items() if spec.form == "schedule"}
-        checks = [("--decimal", hints.decimal, (".", ",")), ("--date-order", hints.date_order, ("dmy", "mdy", "ymd"))]
-        for name, value, allowed in (
-            *checks,
-            *(("--column's field", field, fields) for field in hints.columns),
-            *(("--unit's field", field, scaled) for field in hints.units),
-            *((f"--unit {f}", unit, _DIVISORS[scaled[f].form]) for f, unit in hints.units.items() if f in scaled),
-        ):
-            if value is not None and value not in allowed:
-                raise InputError(f"{name} must be one of {', '.join(map(repr, allowed))}; got {value!r}")
-        return hints
+_UNSETTLED = "unsettled"
+"""An order of day and month that fits no date, so that nothing is concluded from dates that are in doubt."""
 
 
 class Column(NamedTuple):
@@ -81,24 +63,26 @@ class Schedule(NamedTuple):
         return np.where(inside, self.times[np.where(inside, self.starts[rows, None] + places, 0)], np.inf)
 
 
-def load_table(source: files.Source, fields: Fields, hints: Hints) -> files.Table:
+def load_table(source: files.Source, fields: Fields, hints: Hints, skip_prose: bool = False) -> files.Table:
     known = {*ranked_names(fields), *VAGUE_NAMES, *(split_unit(name)[0] for name in hints.columns.values() if name)}
+    known |= {name for field in fields for name in ALIASES.get(field, "").split()}
 
     def score(row: Sequence[Any]) -> int:
         names = [cell for cell in row[: files.MAX_COLUMNS] if isinstance(cell, str) and len(cell) < 100]
         return len(known & {split_unit(each)[0] for name in names for each in (name, split_side(name)[1])})
 
-    return files.load(source, score, hints.encoding, hints.sheet)
+    return without_remarks(files.load(source, score, hints.encoding, hints.sheet), skip_prose)
 
 
 class Sheet:
-    """Reads a table's fields. A bad cell marks its row in `outcomes`; an ambiguous one raises `InputError`."""
+    """Reads a table's fields. A bad cell marks its row in `outcomes`; an ambiguous one adds to `doubts`."""
 
-    def __init__(self, table: files.Table, fields: Fields, hints: Hints, origin: str | None = None) -> None:
-        """`origin` names a value that comes from elsewhere than a file's row, such as a flag."""
-        self.table, self.fields, self.hints, self.origin = table, fields, hints, origin
+    def __init__(self, table: files.Table, fields: Fields, hints: Hints, doubts: Doubts, in_file: bool = True) -> None:
+        """Values that are not `in_file`, such as a flag's, have no row or column to cite."""
+        self.table, self.fields, self.hints, self.doubts, self.in_file = table, fields, hints, doubts, in_file
         self.size = len(table.frame)
-        self.places = self._match_columns()
+        self.layout = recognise(table)
+        self.places, self._rivals = match_columns(table.frame, fields, hints, self.layout)
         self.today = np.full(self.size, np.nan)
         """Each row's valuation date, from which dates are counted."""
         self.outcomes = Outcomes(self.size)
@@ -115,6 +99,35 @@ class Sheet:
     def names(self) -> dict[str, Any]:
         """The column that holds each field."""
         return {field: self.table.frame.columns[place] for field, place in self.places.items()}
+
+    def with_frame(self, frame: pd.DataFrame, columns: Mapping[str, str] = {}, doubts: Doubts | None = None) -> "Sheet":
+        """The sheet with other rows or more columns, under the conventions that all of its rows show."""
+        hints = dataclasses.replace(
+            self.hints, decimal=self.mark, date_order=self.date_order, columns={**self.hints.columns, **columns}
+        )
+        return Sheet(
+            dataclasses.replace(self.table, frame=frame), self.fields, hints, self.doubts if doubts is None else doubts
+        )
+
+    @functools.cached_property
+    def contracts(self) -> pd.DataFrame:
+        """What each row's contract symbol says, if it has one."""
+        if "option_symbol" in self:
+            return parse_contracts(self.cells("option_symbol").text)
+        return parse_contracts(pa.array([], TEXT)).reindex(range(self.size))
+
+    @functools.cached_property
+    def listed_expiries(self) -> np.ndarray:
+        """The day that each row's contract symbol names."""
+        codes, texts = pd.factorize(self.contracts["expiry"])
+        return np.array([*(date_readings(text).get("any", np.nan) for text in texts), np.nan])[codes]
+
+    def days_named(self, field: str) -> np.ndarray:
+        """The day in each of the field's cells that holds a date."""
+        if field not in self:
+            return np.full(self.size, np.nan)
+        values, forms = self._times(self.cells(field))
+        return np.where(forms == Form.DATE, np.floor(values), np.nan)
 
     def cells(self, field: str) -> Cells:
         return Cells.of(self.table.frame.iloc[:, self.places[field]])
@@ -133,20 +146,19 @@ class Sheet:
             log.warning(f"{flag(field)} is not used: it only fills blank cells, and no row needs it")
         return Column(np.where(fill, self.given(field, default), column.values), column.blank & ~fill)
 
-    def given(self, field: str, value: Any, origin: str | None = None) -> np.ndarray:
-        """For each row, a value that was given once for all of them."""
-        if field == "date" and value == "today":
-            value = datetime.date.today()
+    def given(self, field: str, value: Any, origin: str | None = None, hints: Hints | None = None) -> np.ndarray:
+        """For each row, a value that was given once for all of them, by a flag or at some other `origin`."""
+        if field == "date" and value in ("today", "now"):
+            value = datetime.datetime.now().astimezone().isoformat(" ", "seconds")
         table = files.Table(pd.DataFrame({field: pd.Series([value], dtype=object)}))
-        one = Sheet(
-            table, self.fields, dataclasses.replace(self.hints, columns={}, decimal=None), origin or flag(field)
-        )
+        hints = dataclasses.replace(hints or self.hints, columns={}, decimal=None)
+        one = Sheet(table, self.fields, hints, self.doubts.about(origin or flag(field)), in_file=False)
         days, rows = np.unique(self.today, return_inverse=True)
         values = []
         for day in days if self.fields[field].form == "time" else days[:1]:
             one.today[:] = day
             values.append(one.column(field).values[0])
-            one.require_clean()
+            one.require_clean(topic=field)
         return np.take(values, rows, mode="clip") if self.size else np.empty(0)
 
     def schedule(self, field: str) -> Schedule:
@@ -166,23 +178,34 @@ class Sheet:
 
     def require(self, field: str, remedy: str = "") -> None:
         if field not in self:
-            names = ", ".join(map(quoted, self.table.frame.columns[:30]))
-            raise InputError(f"no {field} column among {names}; name it with --column {field}=NAME{remedy}")
+            names = listed(self.table.frame.columns, 30)
+            self.doubts.add(field, f"no {field} column among {names}; name it with --column {field}=NAME{remedy}")
 
-    def require_clean(self) -> None:
-        """For input in which no row can be left out."""
-        for row in np.flatnonzero(self.outcomes.status)[:1]:
-            where = self.origin or f"row {self.table.frame.index[row]}"
-            raise InputError(f"{where}: {self.outcomes.reason[row]}")
+    def require_clean(self, topic: str = "rows") -> None:
+        """For input in which no row can be left out. A row that a doubt has spoilt is not complained of again."""
+        for row in np.flatnonzero(self.outcomes.status)[: not self.doubts]:
+            where = f"row {self.table.frame.index[row]}: " if self.in_file else ""
+            self.doubts.add(topic, where + self.outcomes.reason[row])
+
+    def check_rivals(self) -> None:
+        names = self.table.frame.columns
+        for field, rival in self._rivals.items():
+            if field in self and self.size:
+                self.doubts.add(
+                    f"the column of {field}",
+                    f"columns {quoted(self.names[field])} and {quoted(names[rival])} may both be the {field}; "
+                    f"rename one, or choose with --column {field}=NAME",
+                )
 
     def report_columns(self) -> None:
         """Say which columns were taken for what, so that a misspelt name cannot pass unseen."""
-        names = self.table.frame.columns
-        renamed = [f"{quoted(names[i])} as {f}" for f, i in self.places.items() if squeeze(str(names[i])) != squeeze(f)]
+        self.check_rivals()
+        names, places = self.table.frame.columns, sorted(self.places.items(), key=lambda each: each[1])
+        renamed = [f"{quoted(names[i])} as {f}" for f, i in places if squeeze(str(names[i])) != squeeze(f)]
         if renamed:
             log.info(f"read {', '.join(renamed)}")
-        if unused := [quoted(name) for i, name in enumerate(names) if i not in self.places.values()]:
-            log.info(f"passed through unread: {', '.join(unused[:30])}{', ...' * (len(unused) > 30)}")
+        if unused := [name for i, name in enumerate(names) if i not in self.places.values()]:
+            log.info(f"passed through unread: {listed(unused, 30)}")
 
     @functools.cached_property
     def mark(self) -> str:
@@ -197,14 +220,15 @@ class Sheet:
                     either = cells.matching(_THOUSANDS_OR_DECIMALS.format(mark))
                     votes[mark] += int(np.sum(marked & ~either))
                     if either.any() and mark not in unclear:
-                        unclear[mark] = self._cite(cells, either)
+                        unclear[mark] = self.cite(cells, either)
         winner, loser = sorted(votes, key=lambda mark: -votes[mark])
         if not votes[winner] and self.table.separator != ";":
             unclear.pop(".", None)  # with no sign of a decimal comma anywhere, 1.125 is what it seems
         if unclear and votes[winner] <= 4 * votes[loser]:
-            raise InputError(
+            self.doubts.add(
+                "decimal",
                 f"{unclear.popitem()[1]} may have decimals or thousands; "
-                "name the decimal mark with --decimal . or --decimal ,"
+                "name the decimal mark with --decimal . or --decimal ,",
             )
         return winner
 
@@ -213,21 +237,31 @@ class Sheet:
         """The one order of day and month that fits every date, or None if the order does not matter."""
         if self.hints.date_order:
             return self.hints.date_order
-        fitting, unclear = {"dmy", "mdy", "ymd"}, None
+        fitting, unclear = {"dmy", "mdy", "ymd"}, []
         for cells in self._all_cells("date", "time", "schedule"):
             dated = cells.matching(r"^\D*\d\d?[-/.] ?\d\d?[-/.] ?\d|[^\x00-\x7f]")
             for text in cells.text.filter(dated).unique().to_pylist():
                 if (days := date_readings(text)) and "any" not in days:
                     fitting &= set(days)
-                    if unclear is None and len(set(days.values())) > 1:
-                        unclear = self._cite(cells, np.asarray(cells.text) == text), days
-        if unclear is None:
-            return None
-        if len(fitting) != 1:
-            choices = (f"{datetime.date.fromordinal(day)} (--date-order {order})" for order, day in unclear[1].items())
-            raise InputError(f"{unclear[0]} may be {' or '.join(choices)}")
-        log.info(f"read dates as {min(fitting)}, the only order that fits them all")
-        return min(fitting)
+                    if len(set(days.values())) > 1:
+                        unclear.append((cells, text, days))
+        if not unclear:
+            return min(fitting) if len(fitting) == 1 else None
+        cause = "the only order that fits them all"
+        if len(fitting) > 1:
+            expiries = set(np.unique(self.listed_expiries))
+            if agreeing := {order for *_, days in unclear for order in fitting if days[order] in expiries}:
+                fitting, cause = agreeing, "which agrees with the options' symbols"
+        if len(fitting) > 1 and (habit := self.layout.date_order) in fitting:
+            fitting, cause = {str(habit)}, f"as {self.layout.vendor} writes them; change that with --date-order"
+        if len(fitting) == 1:
+            log.info(f"read dates as {min(fitting)}, {cause}")
+            return min(fitting)
+        cells, text, days = unclear[0]
+        choices = " or ".join(f"{iso_date(day)} (--date-order {order})" for order, day in days.items())
+        topic = "date" if "date" in self or "days" in self else "date order"
+        self.doubts.add(topic, f"{self.cite(cells, np.asarray(cells.text) == text)} may be {choices}")
+        return _UNSETTLED
 
     def _all_cells(self, *forms: str) -> Iterator[Cells]:
         for field in self.places:
@@ -244,13 +278,15 @@ class Sheet:
             expected = "a number"
             if spec.form == "number":
                 if split_unit(cells.name)[1] == "percent":
-                    raise InputError(f"column {quoted(cells.name)} holds percentages, but {field} must be an amount")
+                    complaint = f"column {quoted(cells.name)} holds percentages, but {field} must be an amount"
+                    self.doubts.add(field, complaint)
+                    values[:] = np.nan
                 forms[forms == Form.SCALED] = Form.UNREADABLE
         else:
-            values, forms = cells.read(functools.partial(read_time, mark=self.mark, order=self.date_order), self.mark)
-            large = np.flatnonzero((forms == Form.BARE) & (values >= 20_000))
-            days = pd.Series(values[large]).map(functools.cache(day_of_number)).to_numpy(float)
-            values[large[days > 0]], forms[large[days > 0]] = days[days > 0], Form.DATE
+            values, forms = self._times(cells)
+            dated = forms == Form.DATE
+            values[dated] = self._moments(values[dated], cells.text.filter(dated), spec.at_close)
+            forms[dated & np.isnan(values)] = Form.UNREADABLE
             expected = "a date" if spec.form == "date" else "a date or a number of years"
             if spec.form == "date":
                 forms[(forms == Form.BARE) | (forms == Form.SCALED)] = Form.UNREADABLE
@@ -262,12 +298,28 @@ class Sheet:
             values[forms == Form.BARE] /= self._divisor(field, cells, np.where(forms == Form.BARE, abs(values), 0))
         if spec.form in ("time", "schedule") and (dated := forms == Form.DATE).any():
             if np.isnan(self.today).all():
-                raise InputError(
-                    f"{self._cite(cells, dated)} is a date; "
-                    "give the valuation date with --date YYYY-MM-DD or --date today"
+                self.doubts.add(
+                    "date",
+                    f"{self.cite(cells, dated)} is a date; "
+                    "give the valuation date with --date YYYY-MM-DD or --date today",
                 )
             values[dated] = (values[dated] - self.today[cells.rows[dated]]) / DAYS_A_YEAR
         return values, forms
+
+    def _times(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+        values, forms = cells.read(functools.partial(read_time, mark=self.mark, order=self.date_order), self.mark)
+        large = np.flatnonzero((forms == Form.BARE) & (values >= 20_000))
+        days = pd.Series(values[large]).map(functools.cache(day_of_number)).to_numpy(float)
+        values[large[days > 0]], forms[large[days > 0]] = days[days > 0], Form.DATE
+        return values, forms
+
+    def _moments(self, days: np.ndarray, text: pa.Array, at_close: bool) -> np.ndarray:
+        """Whole days or, under a calendar, days and their fractions."""
+        if self.hints.calendar is None or not days.size:
+            return np.floor(days)
+        codes = text.dictionary_encode().indices.to_numpy()
+        _, first = np.unique(codes, return_index=True)
+        return moments(days[first], text.take(first).to_pylist(), self.hints.calendar, at_close)[codes]
 
     def _read_word(self, field: str, text: str) -> Reading:
         if (code := self.fields[field].code(text)) is not None:
@@ -278,7 +330,7 @@ class Sheet:
     def _divisor(self, field: str, cells: Cells, sizes: np.ndarray) -> float:
         """What the column's bare numbers are divided by. Their sizes can cast doubt on a unit, but never set one."""
         form = self.fields[field].form.replace("schedule", "time")
-        divisors = _DIVISORS[form]
+        divisors = DIVISORS[form]
         if unit := self.hints.units.get(field):
             return divisors[unit]
         doubtful, impossible = _DOUBTS.get(field, _DOUBTS[form])
@@ -287,72 +339,25 @@ class Sheet:
         settle = f"settle it with --unit {field}={other} or --unit {field}={usual}"
         if (unit := split_unit(cells.name)[1]) in divisors:
             if unit == "percent" and 0 < sizes.max(initial=0) < doubtful / 3:
-                raise InputError(f"{self._cite(cells, sizes > 0)} is small for a percentage; {settle}")
+                self.doubts.add(field, f"{self.cite(cells, sizes > 0)} is small for a percentage; {settle}")
             return divisors[unit]
         doubt = f"looks like {'a percentage' if other == 'percent' else 'days, not years'}; {settle}"
         suspect = sizes >= doubtful
         if 2 * np.count_nonzero(suspect) > np.count_nonzero(sizes):
-            raise InputError(f"{self._cite(cells, suspect)} {doubt}")
+            self.doubts.add(field, f"{self.cite(cells, suspect)} {doubt}")
+            return np.nan
         self._reject(cells, sizes >= impossible, doubt)
         if (kept := suspect & (sizes < impossible)).any():
-            log.warning(f"{self._cite(cells, kept)} is taken as it stands ({counted(kept.sum(), 'cell')}) but {doubt}")
+            log.warning(f"{self.cite(cells, kept)} is taken as it stands ({counted(kept.sum(), 'cell')}) but {doubt}")
         return 1
 
     def _reject(self, cells: Cells, bad: np.ndarray, complaint: str) -> None:
-        name = "" if self.origin else f"{cells.name} "
+        name = f"{cells.name} " if self.in_file else ""
         reasons = [f"{name}{quoted(text)} {complaint}" for text in cells.text.filter(bad).to_pylist()]
         self.outcomes.reject(cells.rows[bad], Status.INVALID_INPUT, reasons)
 
-    def _cite(self, cells: Cells, which: np.ndarray) -> str:
+    def cite(self, cells: Cells, which: np.ndarray) -> str:
         """The place and the text of the first of these cells."""
         first = int(np.argmax(which))
-        where = self.origin or f"row {self.table.frame.index[cells.rows[first]]}, column {quoted(cells.name)}"
-        return f"{where}: {quoted(cells.text[first].as_py())}"
-
-    def _match_columns(self) -> dict[str, int]:
-        """Each field's position among the columns."""
-        names, known = [str(name) for name in self.table.frame.columns], ranked_names(self.fields)
-        chosen = {squeeze(name): field for field, name in self.hints.columns.items() if name}
-        if absent := set(chosen) - set(map(squeeze, names)):
-            wanted = self.hints.columns[chosen[absent.pop()]]
-            raise InputError(f"--column: no column {wanted!r} among {', '.join(map(quoted, names[:30]))}")
-        claims = collections.defaultdict(list)
-        for place, name in enumerate(names):
-            key = split_unit(name)[0]
-            if squeeze(name) in chosen:
-                claims[chosen[squeeze(name)]].append((0, place))
-            elif claim := self._claim_by_content(place) if key in VAGUE_NAMES else known.get(key):
-                rank, field = claim
-                if field not in self.hints.columns and not (key in ("underlying", "stock") and self._is_text(place)):
-                    claims[field].append((rank, place))
-        places = {}
-        for field, found in claims.items():
-            best, *rivals = (place for rank, place in found if rank == min(found)[0])
-            if rivals and self.size:
-                raise InputError(
-                    f"columns {quoted(names[best])} and {quoted(names[rivals[0]])} may both be the {field}; "
-                    f"rename one, or choose with --column {field}=NAME"
-                )
-            places[field] = best
-        return places
-
-    def _sample(self, place: int) -> list[str]:
-        return Cells.of(self.table.frame.iloc[:, place]).text.unique()[:100].to_pylist()
-
-    def _claim_by_content(self, place: int) -> tuple[int, str] | None:
-        sample = self._sample(place)
-        fits = {field: sum(spec.code(text) is not None for text in sample) for field, spec in self.fields.items()}
-        best = max(fits, key=fits.__getitem__)
-        return (2, best) if fits[best] else (3, "kind") if not sample and "kind" in fits else None
-
-    def _is_text(self, place: int) -> bool:
-        return not any(read_number(text, mark)[1] == Form.BARE for text in self._sample(place) for mark in ".,")
-
-
-@contextlib.contextmanager
-def reading(what: str) -> Iterator[None]:
-    """Names a second input in the errors that it causes."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(what) else f"{what}: {error}") from None
+        where = f"row {self.table.frame.index[cells.rows[first]]}, column {quoted(cells.name)}"
+        return f"{where if self.in_file else self.doubts.source}: {quoted(cells.text[first].as_py())}"

@@ -10,8 +10,10 @@ from jaxlat.io.cells import as_text
 from jaxlat.io.columns import CHAIN, ranked_names, split_side, split_unit, squeeze
 from jaxlat.io.files import Table
 from jaxlat.io.messages import log
+from jaxlat.io.vendors import ALIASES
 
-_KNOWN = {name: field for name, (_, field) in ranked_names(CHAIN).items()}
+_KNOWN = {name: field for field, names in ALIASES.items() for name in names.split()}
+_KNOWN |= {name: field for name, (_, field) in ranked_names(CHAIN).items()}
 _SIDES = ("call", "put")
 
 
@@ -47,24 +49,38 @@ Columns = dict[str, dict[str, int]]
 def _named_sides(names: list[str]) -> Columns | None:
     """Names such as "Call Bid" and "Put Bid"."""
     columns: Columns = {}
+    keys = set(map(squeeze, names))
     for place, name in enumerate(names):
         side, rest = split_side(name)
+        side, rest = (side, rest) if side else _prefixed_side(name, keys)
         rest = next((each for each in columns if squeeze(each) == squeeze(rest)), rest)
         _place(columns, rest, [side] if side else list(_SIDES), place)
     return columns if _has_two_quotes(columns) else None
 
 
+def _prefixed_side(name: str, keys: set[str]) -> tuple[str | None, str]:
+    """The side of a name such as CBIDPX, whose case does not show it, if the other side's name is among `keys`."""
+    key = squeeze(name)
+    for prefixes in (_SIDES, ("c", "p")):
+        for side, own, other in zip(_SIDES, prefixes, prefixes[::-1], strict=True):
+            if key.startswith(own) and len(key) > len(own) and other + key[len(own) :] in keys:
+                return side, name[len(own) :]
+    return None, name
+
+
 def _repeated_sides(names: list[str], table: Table) -> Columns | None:
     """The same names twice. Calls come first, unless the words Puts and Calls stand in that order."""
     names = [re.sub(r"\.1$", "", name) for name in names]  # pandas marks a repeated name so
+    keys = [name.casefold() for name in names]
     labels = [squeeze(str(cell)).removesuffix("s") for row in (names, *table.title[::-1]) for cell in row]
     first, second = _SIDES[::-1] if next((x for x in labels if x in _SIDES), None) == "put" else _SIDES
     columns: Columns = {}
     for place, name in enumerate(names):
         if (label := squeeze(name).removesuffix("s")) in _SIDES:
             _place(columns, "option_symbol", [label], place)
-        elif names.count(name) == 2:
-            _place(columns, name, [first if names.index(name) == place else second], place)
+        elif keys.count(keys[place]) == 2:
+            left = keys.index(keys[place])
+            _place(columns, names[left], [first if left == place else second], place)
         else:
             _place(columns, name, list(_SIDES), place)
     return columns if _has_two_quotes(columns) else None

@@ -8,6 +8,11 @@ import re
 import unicodedata
 
 DAYS_A_YEAR = 365
+UNIX_ZERO = datetime.date(1970, 1, 1).toordinal()
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
 
 
 class Form(enum.IntEnum):
@@ -27,7 +32,7 @@ class Form(enum.IntEnum):
 Reading = tuple[float, Form]
 
 _BLANK = {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "none", "floating"}
-_UNAVAILABLE = re.compile(r"nan|nat|n/?a|n\.a\.|<na>|null|#.*")
+_UNAVAILABLE = re.compile(r"nan|nat|n/?a|n\.a\.|<na>|<empty>|null|#.*")
 _CURRENCY = r"(?:us\$|[$€£¥₹]|usd|eur|gbp|jpy|chf)?"
 _NUMBER = re.compile(rf"([+-]?){_CURRENCY} ?([+-]?)([\d.,](?:[\d.,' ]*[\d.,])?)(e[+-]?\d+)? ?{_CURRENCY}(%|bps?)?(-?)")
 _DIGITS = {
@@ -38,7 +43,6 @@ _PERIODS = {"d": (1, DAYS_A_YEAR), "w": (7, DAYS_A_YEAR), "m": (1, 12), "y": (1,
 
 _CLOCK = re.compile(r"(?:t|,? (?:at |@ ?)?)\d{1,2}:\d\d.*")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
-_MONTHS = "january february march april may june july august september october november december"
 _SERIAL_ZERO = datetime.date(1899, 12, 30).toordinal()
 _LONGEST = 80
 
@@ -78,12 +82,19 @@ def read_time(text: str, mark: str, order: str | None) -> Reading:
 
 
 def day_of_number(number: float) -> float:
-    """The day that 20250516 or a spreadsheet's serial number stands for, or NaN."""
+    """The day that 20250516 or a spreadsheet's serial number stands for, or NaN. A Unix time gives a fraction too."""
+    for ticks_a_second in (1, 1e3, 1e6, 1e9):
+        if 5e8 < number / ticks_a_second < 5e9:
+            return UNIX_ZERO + number / ticks_a_second / 86_400
     if 20_000 <= number < 80_000:
         return _SERIAL_ZERO + math.floor(number)
     if 19_000_000 < number < 22_000_000 and number.is_integer():
         return _days({"any": (number // 10_000, number // 100 % 100, number % 100)}).get("any", math.nan)
     return math.nan
+
+
+def iso_date(day: float) -> str:
+    return datetime.date.fromordinal(int(day)).isoformat()
 
 
 def date_readings(text: str) -> dict[str, int]:
@@ -106,7 +117,7 @@ def date_readings(text: str) -> dict[str, int]:
     words, numbers = re.findall(r"[^\W\d_]+", text), re.findall(r"\d+", text)
     if len(words) == 1 and len(words[0]) >= 3 and len(numbers) == 2:
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-        for month, name in enumerate(_MONTHS.split(), start=1):
+        for month, name in enumerate(MONTHS, start=1):
             if name.startswith(words[0]) and len(year) in (2, 4):
                 return _days({"any": (year, month, day)})
     return {}

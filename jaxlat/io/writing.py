@@ -106,6 +106,11 @@ def _typed(column: pd.Series) -> Any:
     return text
 
 
+def _is_mixed(column: pd.Series) -> bool:
+    """Whether each cell has a type of its own. Before pandas 3, a column of plain text has the same dtype as those."""
+    return column.dtype == object and pd.api.types.infer_dtype(column, skipna=True) != "string"
+
+
 def _write_parquet(frame: pd.DataFrame, stream: IO[bytes]) -> None:
     import pyarrow.parquet as pq
 
@@ -139,7 +144,7 @@ def _write_workbook(frame: pd.DataFrame, stream: IO[bytes]) -> None:
         return text
 
     sheet.append([cell(str(name)) for name in frame.columns])
-    columns = [pa.array([]) if column.dtype == object else _typed(column) for _, column in frame.items()]
+    columns = [pa.array([]) if _is_mixed(column) else _typed(column) for _, column in frame.items()]
     for start in range(0, len(frame), _ROWS_AT_A_TIME):
         part = slice(start, start + _ROWS_AT_A_TIME)
         values = [each[part].to_pylist() or frame.iloc[part, i].tolist() for i, each in enumerate(columns)]

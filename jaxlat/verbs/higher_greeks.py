@@ -33,11 +33,11 @@ def higher_greeks(contract: Contract, model: Model, solver: Solver | None = None
 
 
 def _higher_greeks(contract: Contract, model: Model, solver: Solver | None) -> HigherGreeks:
-    _, *greeks = driver.run_or_raise(_of_one, driver.plan(contract, model, solver), gives_greeks=True)
+    _, *greeks = driver.run_or_raise(higher_greeks_of_one, driver.plan(contract, model, solver), gives_greeks=True)
     return HigherGreeks(*greeks)
 
 
-def _of_one(solver: Solver, contract: Contract, model: OneAsset) -> tuple[Array, ...]:
+def higher_greeks_of_one(solver: Solver, contract: Contract, model: OneAsset) -> tuple[Array, ...]:
     """The price, by which the driver sees a failure, and then the Greeks."""
     solver = solver.differentiable(contract, model).for_curvature(contract)
     zero = jnp.zeros_like(model.spot)

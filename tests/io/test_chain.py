@@ -88,7 +88,7 @@ def test_a_column_of_prices_stands_in_for_bid_and_ask():
 
 def test_parity_contradicts_or_supplies_the_spot(caplog):
     assert set(read(chains.cboe(spot=99.2)).quotes["spot"]) == {99.2}
-    assert "parity contradicts the spot of the chain on 2026-01-05: the quotes imply 100, not 99.2" in caplog.text
+    assert "parity contradicts the spot of XYZ on 2026-01-05: the quotes imply 100, not 99.2" in caplog.text
     np.testing.assert_allclose(read(chains.cboe(spot=99.2), spot="parity").quotes["spot"], SPOT)
     np.testing.assert_allclose(read(chains.quotes().drop(columns="date")).quotes["spot"], SPOT)
     assert "no spot column" in caplog.text

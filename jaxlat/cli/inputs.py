@@ -1,0 +1,26 @@
+"""What every command does before it loads JAX: check where its results go, and read its file."""
+
+import argparse
+from collections.abc import Callable
+
+from jaxlat.cli import output
+from jaxlat.cli.arguments import reader_options
+from jaxlat.io import Book, Chain, read_book, read_chain
+from jaxlat.io.positions import read_positions
+
+_READERS: dict[str, Callable[..., Book | Chain]] = {
+    "price": read_book,
+    "risk": read_positions,
+    "iv": read_chain,
+    "calibrate": read_chain,
+}
+_TABLES = ("output", "surface", "positions", "profits")
+
+
+def read(arguments: argparse.Namespace) -> Book | Chain:
+    flags = vars(arguments)
+    targets = [flags.get(name) for name in _TABLES]
+    output.check_targets(arguments.source, *targets, plot=flags.get("plot"))
+    table = _READERS[arguments.command](arguments.source, **reader_options(arguments))
+    output.check_targets(arguments.source, *targets, rows=len(table.frame))
+    return table

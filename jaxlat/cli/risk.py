@@ -1,0 +1,54 @@
+"""jaxlat risk"""
+
+import argparse
+import sys
+
+import pandas as pd
+
+from jaxlat.cli import output, terminal
+from jaxlat.cli.arguments import Exit
+from jaxlat.io import write_table
+from jaxlat.io.messages import counted, log
+from jaxlat.io.positions import MEASURES, Positions, totals
+from jaxlat.solvers import Auto
+
+
+def run(arguments: argparse.Namespace, positions: Positions) -> Exit:
+    solver, moves = Auto(arguments.accuracy), (arguments.spot_moves, arguments.vol_moves)
+    with terminal.progress("implying vols", arguments.quiet) as progress:
+        positions = positions.with_implied_vols(solver, progress)
+    with terminal.progress("pricing", arguments.quiet) as progress:
+        exposures = positions.exposures(solver, progress)
+    bad = (exposures["status"] != "OK").to_numpy()
+    with terminal.progress("pricing scenarios", arguments.quiet) as progress:
+        profits = positions.profits(~bad, *moves, solver, progress)
+    overall = profits.tail(len(moves[0]) * len(moves[1])).pivot(index="spot_move", columns="vol_move", values="profit")
+    caveat = f", leaving out {counted(bad.sum(), 'row')} that cannot be priced" if bad.any() else ""
+    title = f"Profit if every spot and vol moves at once{caveat}"
+
+    if arguments.plot:
+        from jaxlat.cli import heat_map, plots
+
+        plots.save(heat_map.draw(overall, title), arguments.plot)
+    if arguments.positions:
+        write_table(positions.with_exposures(exposures), arguments.positions)
+    if arguments.profits:
+        write_table(profits, arguments.profits)
+    output.deliver(
+        totals(exposures), arguments.output, ("symbol", "expiry", *["left_out"] * bool(caveat), *MEASURES), 2
+    )
+    if arguments.output is None and sys.stdout.isatty():
+        print(f"\n{title}")
+        terminal.show(_labelled(overall), decimals=2)
+    elif not arguments.quiet:  # standard output stays one table, for the program that reads it
+        print(f"{title}\n{_labelled(overall).to_string(index=False, float_format='{:.2f}'.format)}", file=sys.stderr)
+
+    output.summarise(exposures, "priced", positions.summary(), bad, arguments.quiet)
+    if bad.any():
+        log.warning(f"the totals and profits leave out {counted(bad.sum(), 'row')}; see the left_out column")
+    return Exit.INCOMPLETE if bad.any() or profits["profit"].isna().any() else Exit.OK
+
+
+def _labelled(profits: pd.DataFrame) -> pd.DataFrame:
+    names = {move: f"vol {terminal.signed_percent(move)}" for move in profits.columns}
+    return profits.rename(index=terminal.signed_percent, columns=names).reset_index(names="spot")

@@ -1,0 +1,61 @@
+"""Lines among a table's rows that are not rows: repeated headers, section titles and footers."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from jaxlat.io.cells import Cells, matches
+from jaxlat.io.files import Table
+from jaxlat.io.messages import counted, log, quoted
+from jaxlat.io.symbols import are_contracts
+from jaxlat.io.vendors import LAYOUTS
+
+_VENDORS_LINE = re.compile("|".join(re.sub(r"\?P<\w+>", "", line) for each in LAYOUTS for line in each.lines), re.I)
+_PROSE = re.compile(r"(?!.*,.*,.*,)[^\s;|]+( +[^\s;|]+){2,}")  # words, and not a row with the wrong separator
+
+
+def without_remarks(table: Table, any_prose: bool) -> Table:
+    """The table less those lines. In a book, where a line of prose may be a position, `any_prose` is false."""
+    frame = table.frame
+    lone = _lone_cells(frame) if frame.shape[1] > 2 else {}
+    remarks = {
+        row: text for row, text in lone.items() if _VENDORS_LINE.search(text) or (any_prose and _PROSE.fullmatch(text))
+    }
+    skipped = np.union1d(_repeated_headers(frame), list(remarks)).astype(int)
+    if short := set(table.short).difference(frame.index[skipped]):
+        log.warning(f"fewer cells than the header in {counted(len(short), 'row')}, first in row {min(short)}")
+    if not skipped.size:
+        return table
+    first = f"row {frame.index[skipped[0]]}: {quoted(remarks.get(skipped[0], 'the header again'))}"
+    log.info(f"skipped {counted(skipped.size, 'line')} of text among the rows, first in {first}")
+    return dataclasses.replace(
+        table,
+        frame=frame.iloc[np.setdiff1d(np.arange(len(frame)), skipped)],
+        remarks=[(frame.index[row], text) for row, text in sorted(remarks.items())],
+    )
+
+
+def _repeated_headers(frame: pd.DataFrame) -> np.ndarray:
+    rows = np.arange(len(frame))
+    for place, name in enumerate(frame.columns):
+        text = pc.utf8_lower(Cells.of(frame.iloc[rows, place]).text)
+        same = pc.equal(text, str(name).lower()).to_numpy(zero_copy_only=False)
+        rows = rows[same]
+    return rows
+
+
+def _lone_cells(frame: pd.DataFrame) -> dict[int, str]:
+    """By position, the text of the rows that have just one cell, unless it names a contract."""
+    rows, counts = np.arange(len(frame)), np.zeros(len(frame), int)
+    for place in range(frame.shape[1]):
+        counts[rows] += matches(Cells.of(frame.iloc[rows, place]).text, ".")
+        rows = rows[counts[rows] < 2]
+    found: dict[int, str] = {}
+    for _, column in frame.iloc[rows].items():
+        text = Cells.of(column).text
+        wanted = matches(text, ".") & ~are_contracts(text)
+        found |= dict(zip(rows[wanted].tolist(), text.filter(wanted).to_pylist(), strict=True))
+    return found

@@ -1,0 +1,54 @@
+"""Contract symbols, such as XYZ260717C00100000, and the tickers of their underlyings."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxlat.io.cells import matches
+from jaxlat.io.spelling import MONTHS
+from jaxlat.io.vendors import EUROPEAN_INDEXES, ROOTS, SYMBOL_STYLES, SymbolStyle
+
+_ANY_STYLE = "(?i)" + "|".join(f"(?:{style.pattern})" for style in SYMBOL_STYLES)
+_MONTH_NUMBERS = {name[:3].upper(): f"{number:02}" for number, name in enumerate(MONTHS, start=1)}
+_TERMS = ("root", "expiry", "kind", "strike", "exercise", "multiplier", "quote_unit")
+
+
+def are_contracts(text: pa.Array) -> np.ndarray:
+    return matches(text, _ANY_STYLE)
+
+
+def parse_contracts(text: pa.Array) -> pd.DataFrame:
+    """For each symbol, its terms and its market's habits; NaN for other text. The expiry is an ISO date."""
+    encoded = pc.utf8_upper(text).dictionary_encode()
+    left, parsed = np.flatnonzero(are_contracts(encoded.dictionary)), []
+    for style in SYMBOL_STYLES:
+        groups = pc.extract_regex(encoded.dictionary.take(left), "(?i)" + style.pattern)
+        if (fits := groups.is_valid().to_numpy(zero_copy_only=False)).any():
+            parts = pa.Table.from_struct_array(groups.filter(fits)).to_pandas()
+            parsed.append(_terms(parts.set_axis(left[fits]), style))
+            left = left[~fits]
+    terms = pd.concat(parsed) if parsed else pd.DataFrame(columns=_TERMS, dtype=float)
+    return terms.reindex(encoded.indices.to_numpy()).reset_index(drop=True)
+
+
+def _terms(parts: pd.DataFrame, style: SymbolStyle) -> pd.DataFrame:
+    if "letter" in parts:  # A to L are the months of calls, and M to X those of puts
+        place = parts["letter"].map(ord) - ord("A")
+        parts = parts.assign(kind=np.where(place < 12, "C", "P"), month=(place % 12 + 1).map("{:02}".format))
+    month, day = parts["month"].replace(_MONTH_NUMBERS), parts["day"].str.zfill(2)
+    expiry = "20" + parts["year"] + "-" + month + "-" + day + style.expiry_time
+    strike = parts["strike"].str.replace("D", ".").astype(float) / style.strike_divisor
+    terms = parts["root"].replace(ROOTS), expiry, parts["kind"], strike
+    return pd.DataFrame(dict(zip(_TERMS, (*terms, style.exercise, style.multiplier, style.quote_unit), strict=True)))
+
+
+def tickers(symbols: np.ndarray) -> np.ndarray:
+    """Underlyings' names in the form in which two files can be compared: ^spx and SPXW are both SPX."""
+    codes, names = pd.factorize(symbols)
+    bare = (name.upper().strip("^$._ ").removesuffix(".X").removesuffix(" INDEX") for name in names)
+    return np.array([ROOTS.get(name, name) for name in bare], object)[codes]
+
+
+def are_european_indexes(symbols: np.ndarray) -> np.ndarray:
+    return pd.Index(tickers(symbols), object).isin(EUROPEAN_INDEXES)
