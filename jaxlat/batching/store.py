@@ -26,6 +26,7 @@ import jaxlib
 import numpy as np
 import scipy
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
@@ -61,19 +62,18 @@ def compiled(lower: Callable[[], Lowered], arguments: object, device: jax.Device
     if program := _load(path, device):
         return program
     lowered = lower()
-    if "custom_call" in lowered.as_text():  # libraries such as LAPACK are linked only while a program is lowered
+    libraries = {call.partition("_")[0] for call in re.findall(r'custom_call @"?(\w+)', lowered.as_text())}
+    if libraries - {"lapack"}:  # it is not known what another library needs before it can be called
         return lowered.compile()
     with _without_jax_cache():
         program = lowered.compile()
-    _save(program, path)
+    _save(program, bool(libraries), path)
     return program
 
 
 @contextlib.contextmanager
 def _without_jax_cache() -> Iterator[None]:
     """It would hold a second copy, and a program that has come from it cannot be serialised again."""
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
     before = jax.config.values["jax_enable_compilation_cache"]
     try:
         jax.config.update("jax_enable_compilation_cache", False)
@@ -90,7 +90,9 @@ def _load(path: Path, device: jax.Device) -> Compiled | None:
         content = data[len(_seal(b"", path)) :]
         if not data.startswith(_seal(content, path)):
             return None
-        code, inputs, outputs = pickle.loads(content)
+        calls_lapack, (code, inputs, outputs) = pickle.loads(content)
+        if calls_lapack:
+            _link_lapack()
         program = serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     except Exception:  # whatever the cause, compiling afresh is the cure
         return None
@@ -99,9 +101,15 @@ def _load(path: Path, device: jax.Device) -> Compiled | None:
     return program
 
 
-def _save(program: Compiled, path: Path) -> None:
+@functools.cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it. A program that calls it before then crashes."""
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(2, dtype=np.float32))
+
+
+def _save(program: Compiled, calls_lapack: bool, path: Path) -> None:
     with contextlib.suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        content = pickle.dumps(serialize_executable.serialize(program))
+        content = pickle.dumps((calls_lapack, serialize_executable.serialize(program)))
         with tempfile.NamedTemporaryFile(dir=path.parent, prefix=path.name, delete=False) as draft:
             draft.write(_seal(content, path) + content)
         os.replace(draft.name, path)

@@ -110,7 +110,7 @@ def _likely_units(sheet: Sheet, sample: pd.DataFrame, chosen: Units) -> Units | 
         moneyness = _median(options["strike"] / options["spot"])
         if _factor(moneyness) < _NEAR_STRIKES and not _find_mismatch(sheet, options):
             vols = _near_the_money(options)["implied"]
-            if len(vols) or options["quote"].isna().all():
+            if len(vols) or (options["quote"] * options["expiry"]).isna().all():
                 cures.append((len(change), _factor(_median(vols) / _USUAL_VOL) if len(vols) else 0, change))
     return min(cures, key=lambda cure: cure[:2])[2] if cures else None
 

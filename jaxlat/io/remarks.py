@@ -13,7 +13,10 @@ from jaxlat.io.messages import counted, log, quoted
 from jaxlat.io.symbols import are_contracts
 from jaxlat.io.vendors import LAYOUTS
 
-_VENDORS_LINE = re.compile("|".join(re.sub(r"\?P<\w+>", "", line) for each in LAYOUTS for line in each.lines), re.I)
+_VENDORS_LINES = [re.sub(r"\?P<\w+>", "", line) for layout in LAYOUTS for line in layout.lines]
+_KNOWN_LINE = re.compile(
+    "|".join([*_VENDORS_LINES, "^```$"]), re.IGNORECASE
+)  # the last ends a table copied from a page
 _PROSE = re.compile(r"(?!.*,.*,.*,)[^\s;|]+( +[^\s;|]+){2,}")  # words, and not a row with the wrong separator
 
 
@@ -22,7 +25,7 @@ def without_remarks(table: Table, any_prose: bool) -> Table:
     frame = table.frame
     lone = _lone_cells(frame) if frame.shape[1] > 2 else {}
     remarks = {
-        row: text for row, text in lone.items() if _VENDORS_LINE.search(text) or (any_prose and _PROSE.fullmatch(text))
+        row: text for row, text in lone.items() if _KNOWN_LINE.search(text) or (any_prose and _PROSE.fullmatch(text))
     }
     skipped = np.union1d(_repeated_headers(frame), list(remarks)).astype(int)
     if short := set(table.short).difference(frame.index[skipped]):

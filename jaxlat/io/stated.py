@@ -12,7 +12,7 @@ from jaxlat.io.columns import CHAIN, ranked_names, squeeze
 from jaxlat.io.messages import counted, flag, listed, log, quoted
 from jaxlat.io.sheet import Sheet
 from jaxlat.io.spelling import Form, date_readings, iso_date, read_number, read_time
-from jaxlat.io.symbols import are_european_indexes
+from jaxlat.io.symbols import are_european_indexes, as_first_spelt
 
 _MOST = 0.9
 _LISTED_EXPIRY_SLACK = 3
@@ -24,7 +24,7 @@ def with_terms_from_symbols(sheet: Sheet) -> Sheet:
     terms = ("kind", "strike", "expiry")
     lacking = [field for field in terms if field not in sheet and field not in sheet.hints.given]
     if lacking and sheet.contracts["root"].notna().any():
-        log.info(f"took the {' and '.join(lacking)} from the options' symbols")
+        log.info(f"took the {', '.join(lacking)} from the options' symbols")
         taken = {squeeze(str(name)) for name in sheet.table.frame.columns}
         names = {field: f"symbol_{field}" if field in taken else field for field in lacking}
         added = {name: sheet.contracts[field].to_numpy() for field, name in names.items()}
@@ -48,7 +48,7 @@ def check_expiries_against_symbols(sheet: Sheet) -> None:
 def underlyings(sheet: Sheet) -> np.ndarray:
     """Each row's underlying by name, or "" if the table does not say."""
     if "symbol" in sheet:
-        return sheet.cells("symbol").text.to_numpy(zero_copy_only=False)
+        return as_first_spelt(sheet.cells("symbol").text)
     in_title = next((str(text) for _, text in _in_title(sheet, "symbol")), "")
     if "option_symbol" not in sheet or "symbol" in sheet.hints.columns:
         return np.full(sheet.size, in_title, object)

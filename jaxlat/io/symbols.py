@@ -1,5 +1,7 @@
 """Contract symbols, such as XYZ260717C00100000, and the tickers of their underlyings."""
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -15,12 +17,12 @@ _TERMS = ("root", "expiry", "kind", "strike", "exercise", "multiplier", "quote_u
 
 
 def are_contracts(text: pa.Array) -> np.ndarray:
-    return matches(text, _ANY_STYLE)
+    return matches(_plain(text), _ANY_STYLE)
 
 
 def parse_contracts(text: pa.Array) -> pd.DataFrame:
     """For each symbol, its terms and its market's habits; NaN for other text. The expiry is an ISO date."""
-    encoded = pc.utf8_upper(text).dictionary_encode()
+    encoded = _plain(text).dictionary_encode()
     left, parsed = np.flatnonzero(are_contracts(encoded.dictionary)), []
     for style in SYMBOL_STYLES:
         groups = pc.extract_regex(encoded.dictionary.take(left), "(?i)" + style.pattern)
@@ -30,6 +32,11 @@ def parse_contracts(text: pa.Array) -> pd.DataFrame:
             left = left[~fits]
     terms = pd.concat(parsed) if parsed else pd.DataFrame(columns=_TERMS, dtype=float)
     return terms.reindex(encoded.indices.to_numpy()).reset_index(drop=True)
+
+
+def _plain(text: pa.Array) -> pa.Array:
+    """In capitals, without full-width letters or unbreakable spaces."""
+    return pc.utf8_upper(pc.utf8_normalize(text, "NFKC"))
 
 
 def _terms(parts: pd.DataFrame, style: SymbolStyle) -> pd.DataFrame:
@@ -43,10 +50,21 @@ def _terms(parts: pd.DataFrame, style: SymbolStyle) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(_TERMS, (*terms, style.exercise, style.multiplier, style.quote_unit), strict=True)))
 
 
+def as_first_spelt(text: pa.Array) -> np.ndarray:
+    """Names, each in the first of its spellings, so that aapl is not another underlying than AAPL."""
+    encoded = text.dictionary_encode()
+    names = encoded.dictionary.to_pandas()
+    first = names.groupby(pc.utf8_rtrim(_plain(encoded.dictionary), ".").to_pandas()).transform("first")
+    return first.to_numpy(object)[encoded.indices.to_numpy()]
+
+
 def tickers(symbols: np.ndarray) -> np.ndarray:
     """Underlyings' names in the form in which two files can be compared: ^spx and SPXW are both SPX."""
     codes, names = pd.factorize(symbols)
-    bare = (name.upper().strip("^$._ ").removesuffix(".X").removesuffix(" INDEX") for name in names)
+    bare = (
+        unicodedata.normalize("NFKC", name).upper().strip("^$._ ").removesuffix(".X").removesuffix(" INDEX")
+        for name in names
+    )
     return np.array([ROOTS.get(name, name) for name in bare], object)[codes]
 
 

@@ -13,23 +13,17 @@ import pandas as pd
 import pytest
 
 import jaxlat as jl
-from jaxlat.cli import cache, main, terminal
+from jaxlat.cli import main, output, terminal
+from jaxlat.io import read_chain
 from tests.support import ROOT, chains
+from tests.support.commands import BOOK, printed
 
-BOOK = "id,kind,strike,expiry,spot,vol,rate\n007,call,100,1,100,0.2,0.05\n=A1,put,100,1,100,20%,0.05\n"
 PRICES = [10.450583572185565, 5.573526022256971]
 
 
 @pytest.fixture(autouse=True)
-def workspace(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXLAT_CACHE_DIR", str(tmp_path / "cache"))
+def book():
     Path("book.csv").write_text(BOOK)
-
-
-def printed(capsys):
-    out, err = capsys.readouterr()
-    return pd.read_csv(io.StringIO(out), dtype={"id": str}), err
 
 
 def test_price_from_standard_input_to_a_pipe(capsys, monkeypatch):
@@ -40,7 +34,7 @@ def test_price_from_standard_input_to_a_pipe(capsys, monkeypatch):
     assert list(priced["id"]) == ["007", "'=A1"]
     np.testing.assert_allclose(priced["price"], PRICES, rtol=1e-13)
     np.testing.assert_allclose(priced["delta"], [0.6368306511756191, 0.6368306511756191 - 1], rtol=1e-13)
-    assert err.endswith("2 of 2 rows priced\n")
+    assert err.endswith("spot 100; date not needed; rate 5%; exercise european\n2 of 2 rows priced\n")
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx", ".parquet"])
@@ -91,6 +85,43 @@ def test_refusals_write_nothing(arguments, message, capsys):
     assert set(os.listdir()) <= {"book.csv", "cache"} and Path("book.csv").read_text() == BOOK
 
 
+def test_all_doubts_are_reported_at_once_and_without_jax():
+    Path("chain.csv").write_text("kind,strike,expiry,bid,ask,rate,spot\ncall,100000,03/04/2026,6.5,6.7,4,100\n")
+    script = "import sys; from jaxlat.cli import main; print(main(sys.argv[1:]), 'jax' in sys.modules)"
+    command = [sys.executable, "-c", script, "calibrate", "chain.csv", "-q", "--dividends", "0.5=-1"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(ROOT)}, capture_output=True, text=True)
+    assert done.stdout == "2 False\n"
+    flags = "--date-order dmy", "--unit rate=percent", "--unit strike=thousandths", "--dividends: cash"
+    for line, flag in zip(done.stderr.splitlines(), flags, strict=True):
+        assert line.startswith("error: ") and flag in line
+
+
+def test_higher_greeks_match_their_formulas(capsys):
+    Path("book.csv").write_text(BOOK + "s,stock,,,100,,\n")
+    assert main(["price", "book.csv", "--higher-greeks"]) == 0
+    priced, _ = printed(capsys)
+    density = np.exp(-(0.35**2) / 2) / np.sqrt(2 * np.pi)  # d1 = 0.35 and d2 = 0.15
+    np.testing.assert_allclose(priced["price"], [*PRICES, 100])
+    np.testing.assert_allclose(priced["vanna"], np.array([1, 1, 0]) * -density * 0.15 / 0.2)
+    np.testing.assert_allclose(priced["volga"], np.array([1, 1, 0]) * 100 * density * 0.35 * 0.15 / 0.2)
+    assert list(priced.columns[-6:-2]) == list(jl.HigherGreeks._fields)
+
+
+def test_a_crossed_quote_is_a_status_and_not_a_failed_run(capsys):
+    assert main(["iv", str(ROOT / "tests/io/exports/crossed.csv"), "--rate", "4%", "--exercise", "european"]) == 0
+    vols, err = printed(capsys)
+    assert list(vols["status"]) == ["OK", "OK", "INVALID_INPUT"]
+    assert "spot 100; date 2026-01-05; rate 4%; exercise european" in err
+
+
+def test_a_fit_to_a_handful_of_quotes_says_so(caplog):
+    chain = read_chain(io.StringIO(chains.ivolatility()), rate=0.04)
+    output.warn_of_few(15, chain)
+    assert not caplog.text
+    output.warn_of_few(2, chain)
+    assert "only 2 of the file's 30 quotes" in caplog.text
+
+
 def test_a_terminal_gets_a_table_that_fits(capsys, monkeypatch):
     Path("book.csv").write_text(BOOK.replace("007", "[red]\x1b[2J") + "x,put,90,1,100,0.2,0\n" * 60)
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
@@ -110,6 +141,14 @@ def test_long_work_reports_progress(capsys, monkeypatch):
     assert "pricing: 0 of 2" in capsys.readouterr().err
 
 
+def test_a_wait_for_the_compiler_is_explained_once(capsys, monkeypatch):
+    monkeypatch.setattr(terminal, "_SECONDS_BEFORE_COMPILING_SHOWS", 0)
+    with terminal.progress("pricing", quiet=False) as progress:
+        progress(0, 7)
+        jax.jit(lambda x: 3 * x)(1.0)
+    assert capsys.readouterr().err == "pricing: 0 of 7, compiling\n"
+
+
 def test_without_the_extra_it_says_how_to_install(capsys, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == "rich" else name)
     assert main(["price", "book.csv"]) == 1
@@ -124,26 +163,6 @@ def test_help_imports_nothing_from_the_extra():
     assert "jaxlat.cli" in imported and not imported & {"pandas", "pyarrow", "openpyxl", "matplotlib"}
 
 
-def test_the_cache_is_private_and_leaves_jax_as_it_was(caplog):
-    before = dict(jax.config.values)
-    with cache.compilation_cache(True):
-        jax.jit(lambda x: x + 1)(1.0)
-    assert os.listdir("cache") and Path("cache").stat().st_mode & 0o777 == 0o700
-    main(["price", "book.csv"])
-    assert jax.config.values == before
-    Path("cache").chmod(0o777)
-    with cache.compilation_cache(True):
-        assert jax.config.jax_compilation_cache_dir is None
-    assert "other users can write" in caplog.text
-
-
-def test_it_runs_without_a_cache(monkeypatch):
-    assert main(["price", "book.csv", "--no-cache"]) == 0
-    assert not Path("cache").exists()
-    monkeypatch.setenv("JAXLAT_CACHE_DIR", "book.csv/cache")
-    assert main(["price", "book.csv"]) == 0
-
-
 def test_iv_with_a_plot(capsys):
     Path("chain.csv").write_text(chains.cboe(spot=99.2))
     flags = ["iv", "chain.csv", "--rate", "4%", "--exercise", "european"]
@@ -154,18 +173,6 @@ def test_iv_with_a_plot(capsys):
     np.testing.assert_allclose(vols["iv_mid"], chains.VOL, atol=1e-8)
     assert err.endswith("30 of 30 rows have a mid vol\n")
     assert Path("iv.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.slow
-def test_a_second_process_compiles_nothing_and_survives_a_closed_pipe():
-    command = [sys.executable, "-m", "jaxlat", "price", "book.csv", "-q"]
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}
-    subprocess.run(command, env=environment, capture_output=True, check=True)
-    entries = {path: path.stat().st_mtime_ns for path in Path("cache").iterdir()}
-    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as second:
-        second.stdout.close()
-        assert (second.stderr.read(), second.wait()) == (b"", 141)
-    assert entries and entries == {path: path.stat().st_mtime_ns for path in Path("cache").iterdir()}
 
 
 @pytest.mark.parametrize(

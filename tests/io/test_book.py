@@ -11,6 +11,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import QuantLib as ql
 
@@ -18,7 +19,7 @@ import jaxlat as jl
 from jaxlat.io import InputError, batches, files, read_book, write_table
 from tests.support import ROOT
 
-EXAMPLE = ROOT / "examples" / "book.csv"
+EXAMPLES = ROOT / "examples"
 HEADER = "kind,strike,expiry,spot,vol,rate"
 CLEAN = f"{HEADER}\ncall,1250,0.2,1200.5,0.25,0.05\nput,95,1,100,0.3,-0.005\n"
 FIELDS = {
@@ -128,6 +129,19 @@ def test_a_formula_without_a_saved_result_is_no_blank():
     assert list(priced["reason"]) == ["", "vol '=B2*2' is not a number"] and priced["note"].iloc[0] == "=1+1"
 
 
+@pytest.mark.parametrize(
+    ("settings", "reason"), [(b'fullCalcOnLoad="1"', "rate '=0.04+0.01' is not a number"), (b"", "")]
+)
+def test_a_saved_zero_is_a_placeholder_if_the_workbook_was_never_calculated(settings, reason):
+    original = zipfile.ZipFile(io.BytesIO(saved(workbook([["strike", "rate"], [100, "=0.04+0.01"], [100, 0]]))))
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+        for name in original.namelist():
+            content = re.sub(rb"</f><v ?(/>|></v>)", b"</f><v>0</v>", original.read(name))
+            archive.writestr(name, content.replace(b'fullCalcOnLoad="1"', settings))
+    priced = read(stream.getvalue(), kind="call", expiry=1, spot=100, vol=0.2).price()
+    assert list(priced["reason"]) == [reason, ""]
+
+
 AMBIGUOUS = [
     (CLEAN.replace("0.25", "25").replace("0.3", "30"), "row 2, column 'vol'.*--unit vol=percent", {"vol": "percent"}),
     (CLEAN.replace("0.05", "5").replace("-0.005", "-0.5"), "row 2, column 'rate'.*--unit rate=", {"rate": "percent"}),
@@ -225,6 +239,29 @@ def test_a_workbook_that_unpacks_past_the_limit_is_not_opened(monkeypatch):
     monkeypatch.setattr(files, "MAX_BYTES", 10_000)
     with pytest.raises(InputError, match="once unpacked"):
         read(stream.getvalue())
+
+
+@pytest.mark.parametrize(
+    ("cell", "kind", "settings"),
+    [
+        ("x" * 1000, None, {}),
+        ("x" * 1000, pa.dictionary(pa.int32(), pa.string()), {}),
+        ("x" * 1000, None, {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}),
+        (["x" * 1000], None, {}),
+        ({"text": "x" * 1000}, None, {}),
+        (b"x" * 1000, pa.binary(1000), {}),
+        ([0.0] * 125, None, {}),
+    ],
+    ids=["text", "categories", "prefixes", "lists", "structs", "fixed width", "runs"],
+)
+def test_values_that_parquet_repeats_count_towards_the_limit(cell, kind, settings, monkeypatch):
+    pq.write_table(pa.table({"note": pa.array([cell] * 1000, kind)}), stream := io.BytesIO(), **settings)
+    terms = {"kind": "call", "strike": 1, "expiry": 1, "spot": 1, "vol": 0.2}
+    monkeypatch.setattr(files, "MAX_BYTES", 1_100_000)
+    assert len(read(stream.getvalue(), **terms).frame) == 1000
+    monkeypatch.setattr(files, "MAX_BYTES", 500_000)
+    with pytest.raises(InputError, match="once unpacked"):
+        read(stream.getvalue(), **terms)
 
 
 def test_flags_fill_columns_and_blank_cells_but_replace_nothing():
@@ -348,6 +385,51 @@ def test_dividends(dividends):
     assert found.model == "escrowed"
 
 
+def test_dividends_go_to_their_own_symbols(caplog):
+    dividends = pd.DataFrame({"Ticker": ["aaa", "BBB", "AAA"], "time": [0.2, 0.3, 0.7], "cash": [1, 2, 3]})
+    book = read("symbol\nAAA\nBBB\nCCC\n", kind="put", strike=9, expiry=1, spot=9, vol=0.2, dividends=dividends)
+    first, second, third = (model.dividends for *_, model in book.groups())
+    assert (first.times.tolist(), first.cash.tolist()) == ([0.2, 0.7], [1, 3])
+    assert (second.times.tolist(), second.cash.tolist(), third) == ([0.3, np.inf], [2, 0], None)
+    read("symbol\nCCC\n", kind="put", strike=9, expiry=1, spot=9, vol=0.2, dividends=dividends)
+    assert "--dividends lists none for 'CCC'" in caplog.text
+
+
+def test_digitals_and_touches_take_their_terms():
+    text = """contract,strike,upper,amount,pays,knock,paid
+        digital,95,,2,asset,,
+        touch,,120,5,,,hit
+        touch,,120,,,out,hit
+        touch,,,,,,
+        vanilla,95,,5,,,"""
+    book = read(text, kind="put", expiry=1, spot=100, vol=0.2)
+    digital, touch = (contract for _, contract, _ in book.groups())
+    assert (digital.strike, digital.amount, digital.pays, digital.is_call) == (95, 2, "asset", False)
+    assert (touch.upper, touch.amount, touch.knock, touch.paid) == (120, 5, "in", "hit")
+    for reason, words in zip(book._outcomes.reason[2:], ["paid at expiry", "needs lower", "no amount"], strict=True):
+        assert words in reason
+
+
+def test_everyday_words_in_other_columns_are_not_terms():
+    frame = pd.DataFrame(FIELDS).assign(Amount=[5000, 7], paid="yes")
+    for product in (["Equity", "FX"], "Equity"):
+        assert fields(read(frame.assign(product=product))) == FIELDS
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "kind,strike\ncall,100\nstock,\n",
+        "Type,Call/Put,strike\nOption,C,100\nStock,,0\n",
+        "symbol\nXYZ270101C00100000\nXYZ\n",
+    ],
+)
+def test_stock_is_worth_the_spot(text):
+    priced = read(text, expiry=1, spot=100, vol=0.2, rate=0, exercise="european").price(greeks=True)
+    np.testing.assert_allclose(priced["price"], [7.965567455405804, 100])
+    assert priced[["delta", "gamma", "vega"]].iloc[1].tolist() == [1, 0, 0]
+
+
 def test_a_rate_curve_holds_zero_rates(tmp_path):
     (path := tmp_path / "curve.csv").write_text("Tenor;Zero rate (%)\n2Y;3,0\n6M;4,5\n")
     for curve in (path, "6m=4.5%,2=0.03"):
@@ -372,10 +454,17 @@ def test_the_unit_of_a_second_table_can_be_named():
     assert model.dividends.times == 0.2
 
 
-def test_the_example_has_every_one_asset_contract():
-    groups = list(read_book(EXAMPLE).groups())
-    assert sum(len(rows) for rows, *_ in groups) == len(EXAMPLE.read_text().splitlines()) - 1
-    assert {type(contract) for _, contract, _ in groups} == {jl.Vanilla, jl.Capped, jl.Barrier, jl.Asian, jl.Lookback}
+@pytest.mark.parametrize(
+    ("name", "contracts"),
+    [
+        ("book.csv", {jl.Vanilla, jl.Capped, jl.Barrier, jl.Asian, jl.Lookback}),
+        ("digitals.csv", {jl.Digital, jl.Touch}),
+    ],
+)
+def test_the_examples_have_every_one_asset_contract(name, contracts):
+    groups = list(read_book(EXAMPLES / name).groups())
+    assert sum(len(rows) for rows, *_ in groups) == len((EXAMPLES / name).read_text().splitlines()) - 1
+    assert {type(contract) for _, contract, _ in groups} == contracts
 
 
 def test_unusual_column_types_are_read_and_written(tmp_path):

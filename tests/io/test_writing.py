@@ -45,6 +45,12 @@ def test_workbooks_keep_text_as_text_and_numbers_as_numbers(tmp_path):
     ]
 
 
+def test_text_of_the_object_type_becomes_numbers_too(tmp_path):
+    """Before pandas 3, all text has that type."""
+    write_table(pd.DataFrame({"strike": ["95", "100.5", None]}, dtype=object), tmp_path / "out.xlsx")
+    assert list(openpyxl.load_workbook(tmp_path / "out.xlsx").active.values)[1:3] == [(95,), (100.5,)]
+
+
 def test_parquet_takes_mixed_and_repeated_columns(tmp_path):
     frame = pd.DataFrame([["=A1", "95", 1, "007"], ["b", "100.5", "x", "8"]], columns=["a", "strike", "a", "id"])
     write_table(frame, tmp_path / "out.parquet")
