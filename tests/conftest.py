@@ -14,7 +14,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxl
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jaxlat.batching.eager import make_room  # noqa: E402
+from jaxlat.batching import programs  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -25,4 +25,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 @pytest.fixture(autouse=True)
 def room_to_compile():
     """Between tests, so that it never happens inside one that counts compilations."""
-    make_room(0.5)
+    held, limit = programs.mappings()
+    if held > limit / 2:
+        programs.forget()
+        jax.clear_caches()

@@ -4,7 +4,8 @@ from jaxlat.batching.groups import Sharing, group_range
 from jaxlat.batching.kernel import Kernel, jacobian
 from jaxlat.batching.mapping import map_groups, map_options
 from jaxlat.batching.policy import ACCELERATOR, CPU, FEW, Policy, using
-from jaxlat.batching.sharding import find_mesh, over_devices
+from jaxlat.batching.sharding import committed_device, find_mesh, on_one_device, over_devices, stays_on_device
+from jaxlat.batching.threads import refuse_forked_child
 
 __all__ = [
     "ACCELERATOR",
@@ -13,11 +14,15 @@ __all__ = [
     "Kernel",
     "Policy",
     "Sharing",
+    "committed_device",
     "find_mesh",
     "group_range",
     "jacobian",
     "map_groups",
     "map_options",
+    "on_one_device",
     "over_devices",
+    "refuse_forked_child",
+    "stays_on_device",
     "using",
 ]

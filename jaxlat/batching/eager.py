@@ -1,147 +1,141 @@
-"""Concrete batches: a compiled program that serves any batch size, called from a thread on each core."""
+"""Concrete batches: a compiled program that serves any batch size, called from a thread on each core.
+
+Each array that crosses to a device costs more than a cheap option does. So the leaves go as one table, with a column
+for each option, and the outputs come back as another.
+"""
 
 import functools
-import gc
 import math
-import os
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxlat.batching import store
+from jaxlat.batching import programs, threads
 from jaxlat.batching.kernel import Kernel, over_chunk
 from jaxlat.batching.policy import FEW, Policy, default_device
 
+Shape = tuple[int, ...]
+
+
+class Inputs(NamedTuple):
+    """What one option's leaves look like."""
+
+    shapes: tuple[Shape, ...]
+    shared: tuple[bool, ...]
+    dtype: np.dtype
+
+    @property
+    def structs(self) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]
+
+    @property
+    def own_shapes(self) -> list[Shape]:
+        return [shape for shape, whole in zip(self.shapes, self.shared, strict=True) if not whole]
+
+
+class Program(NamedTuple):
+    """It takes a table of `capacity` options, and is told at run time how many chunks of them to work on."""
+
+    compiled: jax.stages.Compiled
+    outputs: list[Shape]
+    """For one option."""
+
 
 def run(
-    kernels: Sequence[Kernel],
-    shared: tuple[bool, ...],
-    policy: Policy,
-    route: np.ndarray,
-    leaves: list[np.ndarray],
+    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy, route: np.ndarray, leaves: list[np.ndarray]
 ) -> list[np.ndarray]:
     """Each option's outputs from the kernel that `route` names, or zeros where it names none.
 
     Only the kernels that some option needs are compiled.
     """
-    one = tuple(
-        jax.ShapeDtypeStruct(leaf.shape if whole else leaf.shape[1:], leaf.dtype)
-        for leaf, whole in zip(leaves, shared, strict=True)
-    )
-    x64, device, workers = jax.config.jax_enable_x64, default_device(), policy.workers()  # type: ignore[attr-defined]
+    shapes = tuple(leaf.shape if whole else leaf.shape[1:] for leaf, whole in zip(leaves, shared, strict=True))
+    inputs, x64, workers = Inputs(shapes, shared, leaves[0].dtype), jax.enable_x64.value, policy.workers()
+    own = [leaf for leaf, whole in zip(leaves, shared, strict=True) if not whole]
+    common = [leaf for leaf, whole in zip(leaves, shared, strict=True) if whole]
+
+    def call(program: Program, chunk: int, options: np.ndarray) -> None:
+        count, chunks = options.size, math.ceil(options.size / chunk)
+        rows = _as_slice(options)
+        table = np.zeros((_height(inputs.own_shapes), chunk * policy.chunks_per_call), inputs.dtype)
+        np.concatenate([leaf[rows].reshape(count, -1).T for leaf in own], out=table[:, :count])
+        table[:, count : chunks * chunk] = table[:, count - 1 : count]  # the last chunk is filled with a valid option
+        # A worker thread inherits no settings, a compiled program refuses `disable_jit`, and a NaN may be an answer.
+        with jax.enable_x64(x64), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+            results[:, rows] = np.asarray(program.compiled(np.int32(chunks), table, common))[:, :count]
 
     calls = []
     for number, kernel in enumerate(kernels):
-        options = np.flatnonzero(route == number)
-        if options.size:
-            chunk = policy.chunk(kernel.working_size(one))
-            if policy.chunks_per_call == 1:  # a chunk too large to pad to: use a few smaller sizes as well
-                chunk = min(chunk, 8 ** max(3, math.ceil(math.log(options.size, 8))))
-            elif route.size <= FEW and chunk > 64:
-                chunk = FEW
-            if options.size > chunk and (key := kernel.sort_key(leaves)) is not None:
-                options = options[np.argsort(key[options], kind="stable")]
-            capacity = chunk * policy.chunks_per_call
-            program = _compile(kernel, shared, one, chunk, capacity, x64, device)
-            shares = workers * math.ceil(options.size / (capacity * workers))  # so that the cores finish together
-            size = chunk * math.ceil(options.size / (chunk * shares))
-            calls += [(program, chunk, capacity, options[i : i + size]) for i in range(0, options.size, size)]
+        if (options := np.flatnonzero(route == number)).size:
+            chunk = policy.concrete_chunk(_working_size(kernel, inputs), options.size, few=route.size <= FEW)
+            if options.size > chunk and (order := kernel.sort_key(leaves)) is not None:
+                options = options[np.argsort(order[options], kind="stable")]
+            key = kernel, inputs, chunk, chunk * policy.chunks_per_call
+            program = programs.cached((*key, x64, default_device()), functools.partial(_compile, *key))
+            calls += [functools.partial(call, program, chunk, part) for part in _parts(options, *key[2:], workers)]
 
-    shapes = (
-        [x.shape[1:] for x in calls[0][0].out_info] if calls else [x.shape for x in jax.eval_shape(kernels[0], one)]
-    )
-    outputs = [np.zeros((route.size, *shape), leaves[0].dtype) for shape in shapes]
-
-    def call(program: Any, chunk: int, capacity: int, options: np.ndarray) -> None:
-        count, chunks = options.size, math.ceil(options.size / chunk)
-        rows = slice(options[0], options[-1] + 1) if (np.diff(options) == 1).all() else options
-        block = [
-            leaf if whole else _padded(leaf[rows], chunks * chunk, capacity)
-            for leaf, whole in zip(leaves, shared, strict=True)
-        ]
-        # A worker thread does not inherit the caller's precision, and a compiled program refuses `disable_jit`.
-        with jax.enable_x64(x64), jax.disable_jit(False):
-            results = program(np.int32(chunks), block)
-        for output, result in zip(outputs, results, strict=True):
-            output[rows] = np.asarray(result)[:count]
-
-    if workers == 1 or len(calls) == 1:
-        for each in calls:
-            call(*each)
-    else:
-        list(_pool(workers, os.getpid()).map(lambda each: call(*each), calls))
-    return outputs
+    outputs = program.outputs if calls else [x.shape for x in jax.eval_shape(kernels[0], inputs.structs)]
+    results = np.zeros((_height(outputs), route.size), inputs.dtype)
+    threads.run_all(calls, workers)
+    return _unpacked(results, outputs)
 
 
-def _padded(rows: np.ndarray, used: int, capacity: int) -> np.ndarray:
-    """The rows in a buffer of fixed size, the last chunk filled out with copies of a valid option."""
-    buffer = np.empty((capacity, *rows.shape[1:]), rows.dtype)
-    buffer[: len(rows)] = rows
-    buffer[len(rows) : used] = rows[-1]
-    buffer[used:] = 0
-    return buffer
+def _parts(options: np.ndarray, chunk: int, capacity: int, workers: int) -> Iterator[np.ndarray]:
+    """Whole chunks, in about equal parts for each worker, so that the cores finish together."""
+    count = workers * math.ceil(options.size / (capacity * workers))
+    size = chunk * math.ceil(options.size / (chunk * count))
+    return (options[start : start + size] for start in range(0, options.size, size))
 
 
-@functools.lru_cache(maxsize=512)
-def _compile(
-    kernel: Kernel,
-    shared: tuple[bool, ...],
-    one: tuple,
-    chunk: int,
-    capacity: int,
-    x64: bool,
-    device: jax.Device,
-) -> Any:
-    """A program over `capacity` options that is told at run time how many chunks of them to work on."""
-    make_room()
-    function = over_chunk(kernel, shared)
+def _as_slice(options: np.ndarray) -> np.ndarray | slice:
+    """Where the options are consecutive, since a slice copies nothing."""
+    consecutive = options.size == 1 or (options[1:] - options[:-1] == 1).all()
+    return slice(options[0], options[-1] + 1) if consecutive else options
 
-    def program(chunks: jax.Array, block: list[jax.Array]) -> list[jax.Array]:
+
+def _height(shapes: Sequence[Shape]) -> int:
+    return sum(map(math.prod, shapes))
+
+
+def _unpacked(table: np.ndarray | Array, shapes: Sequence[Shape]) -> list:
+    """An array for each shape, with the options along its first axis."""
+    arrays, start = [], 0
+    for shape in shapes:
+        start += (size := math.prod(shape))
+        arrays.append(table[start - size : start].T.reshape(table.shape[1], *shape))
+    return arrays
+
+
+@functools.lru_cache(maxsize=1024)
+def _working_size(kernel: Kernel, inputs: Inputs) -> int:
+    return kernel.working_size(inputs.structs)
+
+
+def _compile(kernel: Kernel, inputs: Inputs, chunk: int, capacity: int) -> Program:
+    function = over_chunk(kernel, inputs.shared)
+    outputs: list[Shape] = []
+
+    def of_chunk(table: Array, common: list[Array]) -> Array:
+        own, rest = iter(_unpacked(table, inputs.own_shapes)), iter(common)
+        results = function([next(rest if whole else own) for whole in inputs.shared])
+        outputs[:] = [x.shape[1:] for x in results]
+        return jnp.concatenate([x.reshape(chunk, -1).T.astype(table.dtype) for x in results])
+
+    def program(chunks: Array, table: Array, common: list[Array]) -> Array:
         if capacity == chunk:
-            return function(block)
+            return of_chunk(table, common)
 
-        def piece(start: Any) -> list[jax.Array]:
-            return [
-                x if whole else lax.dynamic_slice_in_dim(x, start, chunk)
-                for x, whole in zip(block, shared, strict=True)
-            ]
+        def work(i: Array, results: Array) -> Array:
+            piece = lax.dynamic_slice_in_dim(table, i * chunk, chunk, axis=1)
+            return lax.dynamic_update_slice_in_dim(results, of_chunk(piece, common), i * chunk, axis=1)
 
-        def work(i: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
-            results = function(piece(i * chunk))
-            return [lax.dynamic_update_slice_in_dim(*pair, i * chunk, 0) for pair in zip(outputs, results, strict=True)]
+        height = jax.eval_shape(of_chunk, table[:, :chunk], common).shape[0]
+        return lax.fori_loop(0, chunks, work, jnp.zeros((height, capacity), table.dtype))
 
-        blank = [jnp.zeros((capacity, *x.shape[1:]), x.dtype) for x in jax.eval_shape(function, piece(0))]
-        return lax.fori_loop(0, chunks, work, blank)
-
-    block = [x if whole else x.update(shape=(capacity, *x.shape)) for x, whole in zip(one, shared, strict=True)]
+    table = jax.ShapeDtypeStruct((_height(inputs.own_shapes), capacity), inputs.dtype)
+    common = [struct for struct, whole in zip(inputs.structs, inputs.shared, strict=True) if whole]
     with jax.disable_jit(False):
-        lower = functools.partial(jax.jit(program).lower, jax.ShapeDtypeStruct((), np.int32), block)
-        return store.compiled(lower, (kernel, shared, one, chunk, capacity, x64), device)
-
-
-def make_room(share: float = 0.7) -> None:
-    """Forget all compiled programs if the process holds more than `share` of the memory mappings that it may.
-
-    On a CPU each program takes hundreds of them, and the compiler crashes when they run out. Only Linux has the limit.
-    """
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        held = Path("/proc/self/maps").read_bytes().count(b"\n")
-    except OSError:
-        return
-    if held > share * limit:
-        _compile.cache_clear()
-        jax.clear_caches()
-        gc.collect()
-
-
-@functools.cache
-def _pool(workers: int, process: int) -> ThreadPoolExecutor:
-    del process  # keys the cache, because threads do not survive a fork
-    return ThreadPoolExecutor(workers, thread_name_prefix="jaxlat")
+        return Program(jax.jit(program).lower(jax.ShapeDtypeStruct((), np.int32), table, common).compile(), outputs)

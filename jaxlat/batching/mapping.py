@@ -5,6 +5,7 @@ computes those blocks with the same chunked map and contracts them with the tang
 stores a few numbers an option and never a lattice, and the rule applies again at every higher order.
 """
 
+from jaxlat.batching.policy import Policy
 import dataclasses
 import functools
 import math
@@ -27,7 +28,8 @@ class _Job:
     kernels: tuple[Kernel, ...]
     shared: tuple[bool, ...]
     """For each leaf, whether it is one schedule or grid for the whole batch rather than a row an option."""
-    policy: policy.Policy
+    policy: Policy
+    traced_policy: Policy | None
     group: int = 0
     """If there is one kernel and it takes groups: how many consecutive options make one."""
 
@@ -45,13 +47,17 @@ def map_options(
 
     def flatten(leaf: Array, count: int) -> Array:
         own = leaf.shape[leaf.ndim - count :]
+        if leaf.shape == shape + own:
+            return leaf.reshape(size, *own)
         xp = namespace(leaf)
         if leaf.size == math.prod(own):  # one value for all: a view, however large the batch
             return xp.broadcast_to(leaf.reshape(own), (size, *own))
         return xp.broadcast_to(leaf, shape + own).reshape(size, *own)
 
     rows = [leaf if whole else flatten(leaf, count) for leaf, count, whole in zip(leaves, axes, shared, strict=True)]
-    outputs = _map(_Job(tuple(kernels), shared, policy.current(), group), route.reshape(size), rows)
+    outputs = _map(
+        _Job(tuple(kernels), shared, policy.current(), policy.when_traced(), group), route.reshape(size), rows
+    )
     return [output.reshape(shape + output.shape[1:]) for output in outputs]
 
 
@@ -118,7 +124,9 @@ _differentiable.defjvp(_differentiate, symbolic_zeros=True)
 @functools.lru_cache(maxsize=512)
 def _foldable(job: _Job) -> Any:
     """The staged map, with a `vmap` rule that folds the new axis into the batch so that it is chunked too."""
-    function = jax.custom_batching.custom_vmap(functools.partial(staged.run, job.kernels, job.shared, job.policy))
+    function = jax.custom_batching.custom_vmap(
+        functools.partial(staged.run, job.kernels, job.shared, job.traced_policy)
+    )
 
     @function.def_vmap
     def fold(copies: int, mapped: list, route: Array, leaves: list[Array]) -> tuple[list[Array], list[bool]]:

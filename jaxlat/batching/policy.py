@@ -10,6 +10,8 @@ import jax
 
 FEW = 8
 """A call with at most this many options does not pay for a long chunk: it has a program of its own."""
+LARGE = 8192
+"""About the batch size that fills an accelerator."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +28,22 @@ class Policy:
     def chunk(self, working_size: int) -> int:
         """Options per chunk: a power of two."""
         return 1 << (max(1, self.chunk_values // working_size).bit_length() - 1)
+
+    def concrete_chunk(self, working_size: int, count: int, few: bool) -> int:
+        """For `count` options of a call that has `few` in all, or more. Each size is a program, so there are few."""
+        chunk = self.chunk(working_size)
+        if self.chunks_per_call > 1:
+            return FEW if few and chunk > 64 else chunk
+        if count <= LARGE:  # launches cost the time here, and padding none
+            return min(chunk, 512 if count <= 512 else LARGE)
+        count = -(-count // -(-count // chunk))
+        step = 1 << (count.bit_length() - 3)  # four sizes to an octave pad by at most a quarter
+        return step * -(-count // step)
+
+    def traced_chunks(self, working_size: int, size: int, routes: int) -> tuple[int, ...]:
+        """For a batch whose routes are unknown. Beside a long chunk, a short one serves a route that few take."""
+        chunk = -(-size // -(-size // self.chunk(working_size)))
+        return (chunk, chunk // 128) if routes > 1 and chunk >= LARGE else (chunk,)
 
     def workers(self) -> int:
         if not self.threaded:
@@ -59,3 +77,8 @@ def default_device() -> jax.Device:
 
 def current() -> Policy:
     return _override.get() or (CPU if default_device().platform == "cpu" else ACCELERATOR)
+
+
+def when_traced() -> Policy | None:
+    """A trace cannot see which device will run it. None leaves the choice to the compiler, where there is one."""
+    return _override.get() or (CPU if jax.default_backend() == "cpu" else None)

@@ -1,37 +1,62 @@
-"""Split a batch over the devices of a mesh. Options do not interact, so the devices never communicate."""
+"""Where a batch runs: on the device that holds it, or split over a mesh, whose devices never communicate."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxlat.batching import policy, programs
 from jaxlat.numerics.arrays import is_traced
 
+Mesh = jax.sharding.Mesh | jax.sharding.AbstractMesh
+Result = TypeVar("Result")
 
-def find_mesh(leaves: Sequence[Array]) -> Any:
-    """The mesh of several devices that is in force or that an input lives on, unless we are already inside it."""
+
+def find_mesh(arrays: Sequence[Array]) -> Mesh | None:
+    """The mesh that is in force or that an input lives on, unless we are inside it or it changes nothing."""
     ambient = jax.sharding.get_abstract_mesh()
     if ambient.manual_axes:
         return None
-    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
-    shardings = (jax.typeof(leaf).sharding if is_traced(leaf) else leaf.sharding for leaf in arrays)
+    shardings = (jax.typeof(x).sharding if is_traced(x) else x.sharding for x in arrays)
     meshes = [ambient, *(sharding.mesh for sharding in shardings if isinstance(sharding, NamedSharding))]
-    return next((mesh for mesh in meshes if not mesh.empty and mesh.size > 1), None)
+    return next((mesh for mesh in meshes if not mesh.empty and (mesh.size > 1 or mesh.explicit_axes)), None)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def over_devices(function: Callable[[list], Any], mesh: Any, axes: tuple[int, ...], leaves: list[Array]) -> Any:
+def committed_device(arrays: Sequence[Array]) -> jax.Device | None:
+    """The device that the caller has put an input on, which is then where the work belongs."""
+    return next((x.devices().pop() for x in arrays if not is_traced(x) and x.committed), None)
+
+
+def stays_on_device(arrays: Sequence[Array]) -> bool:
+    """Whether the inputs are on an accelerator, and so large that a copy to the host would cost more than the work."""
+    return any(x.size >= policy.LARGE for x in arrays) and not policy.current().threaded and not is_traced(arrays)
+
+
+def on_one_device(function: Callable[[list[Array]], Result], leaves: list[Array]) -> Result:
+    """`function(leaves)` as one program. The function must be hashable."""
+    key = function, policy.current(), tuple(map(jax.typeof, leaves))
+    return programs.cached(key, lambda: jax.jit(functools.partial(function)))(leaves)
+
+
+def over_devices(
+    function: Callable[[list[Array]], Result], mesh: Mesh, axes: tuple[int, ...], leaves: list[Array]
+) -> Result:
     """`function(leaves)`, with each device taking a slice of one batch axis.
 
     Each leaf broadcasts with the batch, apart from its last `axes` axes. The function must be hashable, and
     its outputs must start with the batch's axes.
     """
+    key = function, mesh, axes, policy.current(), tuple(map(jax.typeof, leaves))
+    return programs.cached(key, lambda: jax.jit(functools.partial(_split, function, mesh, axes)))(leaves)
+
+
+def _split(function: Callable[[list[Array]], Result], mesh: Mesh, axes: tuple[int, ...], leaves: list[Array]) -> Result:
     batches = [leaf.shape[: leaf.ndim - count] for leaf, count in zip(leaves, axes, strict=True)]
     shape = np.broadcast_shapes(*batches)
     if math.prod(shape) <= 1:
@@ -40,24 +65,26 @@ def over_devices(function: Callable[[list], Any], mesh: Any, axes: tuple[int, ..
         )
     axis = next((i for i, size in enumerate(shape) if size % mesh.size == 0), int(np.argmax(shape)))
     padding = -shape[axis] % mesh.size
-    explicit = AxisType.Explicit in mesh.axis_types
+    names = (*mesh.explicit_axes, *mesh.auto_axes)
 
-    def split_at(position: int) -> PartitionSpec:
-        return PartitionSpec(*[None] * position, mesh.axis_names)
+    def split_at(position: int, over: tuple[str, ...] = names) -> PartitionSpec:
+        return PartitionSpec(*[None] * position, over) if position >= 0 else PartitionSpec()
 
-    def place(x: Array, spec: PartitionSpec) -> Array:
+    def place(x: Array, position: int = -1) -> Array:
         """Explicit axes make placement part of an array's type, which only we may change."""
-        return jax.sharding.reshard(x, NamedSharding(mesh, spec)) if explicit else x
+        if not mesh.explicit_axes:
+            return x
+        return jax.sharding.reshard(x, NamedSharding(mesh, split_at(position, mesh.explicit_axes)))
 
     specs, inputs = [], []
     for leaf, batch in zip(leaves, batches, strict=True):
         position = axis - (len(shape) - len(batch))
-        split = position >= 0 and batch[position] > 1
-        if split and padding:  # copies of the last option, whose results are dropped
-            leaf = jnp.pad(leaf, [(0, padding * (i == position)) for i in range(leaf.ndim)], mode="edge")
-        specs.append(split_at(position) if split else PartitionSpec())
-        inputs.append(place(leaf, specs[-1]))
+        position = position if position >= 0 and batch[position] > 1 else -1
+        if position >= 0 and padding:  # copies of the last option, whose results are dropped
+            leaf = jnp.pad(place(leaf), [(0, padding * (i == position)) for i in range(leaf.ndim)], mode="edge")
+        specs.append(split_at(position))
+        inputs.append(place(leaf, position))
     outputs = jax.shard_map(function, mesh=mesh, in_specs=(specs,), out_specs=split_at(axis), check_vma=False)(inputs)
     if not padding:
         return outputs
-    return jax.tree.map(lambda x: jax.lax.slice_in_dim(place(x, PartitionSpec()), 0, shape[axis], axis=axis), outputs)
+    return jax.tree.map(lambda x: jax.lax.slice_in_dim(place(x), 0, shape[axis], axis=axis), outputs)

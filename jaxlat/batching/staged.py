@@ -1,55 +1,71 @@
 """Traced batches: the same chunks, looped over inside the caller's program."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlat.batching import programs
 from jaxlat.batching.kernel import Kernel, over_chunk
-from jaxlat.batching.policy import Policy
+from jaxlat.batching.policy import ACCELERATOR, CPU, Policy
+
+_FEW_PASSES = 16
+"""Options that would take more passes of a short chunk than this get one pass of the longer one."""
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def run(
-    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy, route: Array, leaves: list[Array]
+    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy | None, route: Array, leaves: list[Array]
 ) -> list[Array]:
     """Each option's outputs from the kernel that `route` names, or zeros where it names none.
 
-    Each kernel loops over its own options only, so a route that few options take costs the rest nothing.
+    Each kernel loops over its own options only, so a route that few options take costs the rest nothing. Without a
+    `policy`, the platform that the program is compiled for chooses it.
     """
-    size = route.size
+    if policy is None:
+        on_cpu, elsewhere = (functools.partial(run, kernels, shared, each) for each in (CPU, ACCELERATOR))
+        return lax.platform_dependent(route, leaves, cpu=on_cpu, default=elsewhere)
+    programs.make_room()
     # Inside `shard_map` a loop's carry must vary over the devices from the start, as its result will.
     zero = sum(jnp.zeros_like(x, shape=(), dtype=leaves[0].dtype) for x in (route, *leaves))
-    leaves = [leaf + zero for leaf in leaves]
-    one = [
-        jax.ShapeDtypeStruct(x.shape if whole else x.shape[1:], x.dtype)
-        for x, whole in zip(leaves, shared, strict=True)
-    ]
+    batch = _Batch([leaf + zero for leaf in leaves], shared, route.size)
+    if route.size == 0:
+        return [jnp.zeros((0, *x.shape), x.dtype) for x in jax.eval_shape(kernels[0], batch.one)]
 
-    def take(rows: Array) -> list[Array]:
-        return [x if whole else x.at[rows].get(mode="clip") for x, whole in zip(leaves, shared, strict=True)]
+    chunks = [policy.traced_chunks(kernel.working_size(batch.one), route.size, len(kernels)) for kernel in kernels]
+    first = jax.eval_shape(over_chunk(kernels[0], shared), batch.take(jnp.zeros_like(route, shape=chunks[0][0])))
+    outputs = [jnp.zeros((route.size, *x.shape[1:]), x.dtype) + zero for x in first]
+    for number, (kernel, sizes) in enumerate(zip(kernels, chunks, strict=True)):
+        outputs = batch.apply(kernel, route == number, sizes, outputs)
+    return outputs
 
-    if size == 0:
-        return [jnp.zeros((0, *x.shape), x.dtype) for x in jax.eval_shape(kernels[0], one)]
-    outputs: list[Array] = []
-    for number, kernel in enumerate(kernels):
-        function = over_chunk(kernel, shared)
-        passes = -(-size // policy.chunk(kernel.working_size(one)))
-        chunk = -(-size // passes)
-        mine = route == number
-        # This kernel's options first; the slots after them point past the end, so their results are dropped.
-        queue = jnp.nonzero(mine, size=passes * chunk, fill_value=size)[0].reshape(passes, chunk)
-        if not outputs:
-            outputs = [
-                jnp.zeros((size, *x.shape[1:]), x.dtype) + zero for x in jax.eval_shape(function, take(queue[0]))
-            ]
 
-        def work(i: Array, outputs: list[Array], function: Callable = function, queue: Array = queue) -> list[Array]:
-            rows = queue[i]
-            results = function(take(jnp.where(rows < size, rows, rows[0])))
+class _Batch:
+    def __init__(self, leaves: list[Array], shared: tuple[bool, ...], size: int) -> None:
+        self.leaves, self.shared, self.size = leaves, shared, size
+        pairs = zip(leaves, shared, strict=True)
+        self.one = [jax.ShapeDtypeStruct(x.shape if whole else x.shape[1:], x.dtype) for x, whole in pairs]
+
+    def take(self, rows: Array) -> list[Array]:
+        pairs = zip(self.leaves, self.shared, strict=True)
+        return [x if whole else x.at[rows].get(mode="clip") for x, whole in pairs]
+
+    def apply(self, kernel: Kernel, chosen: Array, chunks: Sequence[int], outputs: list[Array]) -> list[Array]:
+        """Write the chosen options' outputs, in chunks of each size in turn."""
+        # The chosen options first; the slots after them point past the end, so their results are dropped.
+        queue = jnp.nonzero(chosen, size=self.size + chunks[0], fill_value=self.size)[0]
+        count = chosen.sum()
+
+        def work(start: Array, chunk: int, i: Array, outputs: list[Array]) -> list[Array]:
+            rows = lax.dynamic_slice_in_dim(queue, start + i * chunk, chunk)
+            results = over_chunk(kernel, self.shared)(self.take(jnp.where(rows < self.size, rows, rows[0])))
             return [output.at[rows].set(result, mode="drop") for output, result in zip(outputs, results, strict=True)]
 
-        outputs = lax.fori_loop(0, -(-mine.sum() // chunk), work, outputs)
-    return outputs
+        done = jnp.zeros_like(count)
+        for chunk, shorter in zip(chunks, [*chunks[1:], 0], strict=True):
+            passes = jnp.maximum(-((done + _FEW_PASSES * shorter - count) // chunk), 0)
+            outputs = lax.fori_loop(0, passes, functools.partial(work, done, chunk), outputs)
+            done += passes * chunk
+        return outputs

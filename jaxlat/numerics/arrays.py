@@ -13,7 +13,7 @@ Mask = jax.Array | bool
 
 def is_traced(*trees: object) -> bool:
     """Whether any leaf stands for a value under `jit`, `grad` or `vmap`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in _leaf_types(trees))
 
 
 def is_staging() -> bool:
@@ -28,12 +28,18 @@ def _probe() -> bool:
 
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array or tracer, else NumPy, which compiles nothing for a new shape."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    return jnp if any(issubclass(kind, (jax.Array, jax.core.Tracer)) for kind in _leaf_types(trees)) else np
+
+
+def _leaf_types(trees: object) -> set[type]:
+    return set(map(type, jax.tree_util.tree_leaves(trees)))
 
 
 def may_hold(condition: Mask | np.ndarray) -> bool:
     """False only if the condition is known to be false everywhere."""
-    return isinstance(condition, jax.Array) or bool(np.any(condition))
+    if isinstance(condition, bool | np.bool_):
+        return bool(condition)
+    return not isinstance(condition, np.ndarray) or bool(condition.any())
 
 
 def larger(a: Numeric, b: Numeric | np.floating) -> jax.Array:

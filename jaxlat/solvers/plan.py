@@ -13,7 +13,7 @@ from jaxlat.contracts import Contract, Option
 from jaxlat.contracts.base import KINDS
 from jaxlat.features import Term
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import is_traced, may_hold, namespace
+from jaxlat.numerics.arrays import may_hold, namespace
 from jaxlat.record import Entry, WordArray, broadcast_shape
 from jaxlat.solvers.base import Route, Solver
 from jaxlat.status import Status, Violation
@@ -115,7 +115,10 @@ def _precision(entries: list[Entry]) -> np.dtype:
 
 
 def _cast(value: Array, dtype: np.dtype) -> Array:
-    return (jnp if is_traced(value) else np).asarray(value, dtype)
+    """A single number becomes a NumPy scalar, on which arithmetic is ten times as quick as on an array."""
+    return (
+        jnp.asarray(value, dtype) if isinstance(value, jax.core.Tracer) else cast(Array, np.asarray(value, dtype)[()])
+    )
 
 
 def _within_reach(solver: Solver, contract: Contract, model: Model) -> tuple[Any, list[Violation]]:

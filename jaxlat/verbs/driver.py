@@ -1,25 +1,30 @@
 """The path that every verb takes: plan the batch, map a function of one option over it, report failures."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from jaxlat.batching import Kernel, find_mesh, map_groups, map_options, over_devices
+from jaxlat import batching
+from jaxlat.batching import Kernel, map_groups, map_options
 from jaxlat.contracts import Contract
 from jaxlat.fields import Number
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics.arrays import is_traced, may_hold, namespace
 from jaxlat.record import Entry, broadcast_shape
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.plan import Plan, describe, locate, make_plan
 from jaxlat.status import Status
 
+Result = TypeVar("Result")
 PerOption = Callable[..., Sequence[jax.Array]]
 """`function(solver, contract, model, *extras)`. It keys the compilation cache, so it must not be a new closure."""
 
@@ -40,6 +45,8 @@ def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> Outcome:
     xp, rank = namespace(outputs, plan.status), plan.status.ndim
     failed = ~xp.isfinite(outputs[0]).all(axis=tuple(range(rank, outputs[0].ndim)))
     status = plan.status
+    if not plan.violations and not may_hold(failed):
+        return Outcome(outputs, status)
     for number, solver in enumerate(plan.solvers):
         status = xp.where(failed & (plan.route == number), np.int32(solver.failure[0]), status)
     ok = status == Status.OK
@@ -50,11 +57,15 @@ def _map(function: PerOption, plan: Plan, gives_greeks: bool) -> list[Array]:
     """The solvers that share work each map their groups, and the rest map together. Each gives the others zeros."""
     leaves, structure = jax.tree.flatten((plan.contract, plan.model, *plan.extras))
     kernels = [Kernel(function, solver, structure, gives_greeks=gives_greeks) for solver in plan.solvers]
+    sharings = [solver.sharing() if plan.route.size > 1 else None for solver in plan.solvers]
+    groups = [sharing.axes(plan.entries) if sharing else () for sharing in sharings]
+    if not any(groups):
+        return map_options(kernels, plan.route, leaves, plan.axes)
     xp, parts = namespace(plan.route), []
     alone: list[Kernel] = []
     route = xp.full_like(plan.route, -1)
-    for number, (solver, kernel) in enumerate(zip(plan.solvers, kernels, strict=True)):
-        if (sharing := solver.sharing()) and (along := sharing.axes(plan.entries)) and plan.route.size:
+    for number, (kernel, along) in enumerate(zip(kernels, groups, strict=True)):
+        if along:
             parts.append(map_groups(kernel, along, (plan.route == number).astype(np.int32) - 1, leaves, plan.axes))
         else:
             route = xp.where(plan.route == number, np.int32(len(alone)), route)
@@ -84,39 +95,47 @@ def raise_violations(plan: Plan) -> None:
 
 
 def on_devices(
-    verb: Callable[..., Any], contract: Contract, model: Model, solver: Solver | None, *extras: Entry
-) -> Any:
-    """`verb(contract, model, solver, *extras)` as JAX arrays: over a mesh's devices if the caller has given one."""
+    verb: Callable[..., Result], contract: Contract, model: Model, solver: Solver | None, *extras: Entry
+) -> Result:
+    """`verb(contract, model, solver, *extras)` as JAX arrays, on the device or the mesh that holds the inputs."""
+    batching.refuse_forked_child()
     leaves, structure = jax.tree.flatten((contract, model, *(entry.value for entry in extras)))
-    mesh = find_mesh(leaves)
-    if mesh is None or not isinstance(contract, Contract) or not isinstance(model, Model):
-        return to_device(verb(contract, model, solver, *extras))
-    entries = [*contract.entries(), *model.entries(), *extras]
-    broadcast_shape(entries)
-    local = _Local(verb, structure, solver, tuple((entry.name, entry.spec) for entry in extras))
-    result = over_devices(local, mesh, tuple(entry.spec.axes for entry in entries), leaves)
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    mesh = batching.find_mesh(arrays)
+    device = batching.committed_device(arrays) if mesh is None else None
+    with contextlib.nullcontext() if device is None else jax.default_device(device):
+        valid = isinstance(contract, Contract) and isinstance(model, Model)  # or the plan says what is wrong
+        if not valid or (mesh is None and not batching.stays_on_device(arrays)):
+            return to_device(verb(contract, model, solver, *extras), device)
+        entries = [*contract.entries(), *model.entries(), *extras]
+        broadcast_shape(entries)
+        local = _Local(verb, structure, solver, tuple((entry.name, entry.spec) for entry in extras))
+        if mesh is None:
+            result = batching.on_one_device(local, leaves)
+        else:
+            result = batching.over_devices(local, mesh, tuple(entry.spec.axes for entry in entries), leaves)
     first = jax.tree.leaves(result)[0]
-    if not is_traced(first) and first.is_fully_addressable and not hasattr(result, "status") and np.isnan(first).any():
-        with jax.set_mesh(None):  # on one device the verb sees values, and raises if they are impossible
+    if not is_traced(first) and first.is_fully_addressable and not hasattr(result, "status") and jnp.isnan(first).any():
+        with jax.set_mesh(None):  # on the host the verb sees values, and raises if they are impossible
             local(jax.device_get(leaves))
     return result
 
 
 @dataclasses.dataclass(frozen=True)
-class _Local:
+class _Local(Generic[Result]):
     """A verb as a hashable function of one device's leaves."""
 
-    verb: Callable[..., Any]
-    structure: Any
+    verb: Callable[..., Result]
+    structure: PyTreeDef
     solver: Solver | None
     extras: tuple[tuple[str, Number], ...]
 
-    def __call__(self, leaves: list[Array]) -> Any:
+    def __call__(self, leaves: list[Array]) -> Result:
         contract, model, *values = self.structure.unflatten(leaves)
         extras = (Entry(name, value, spec) for (name, spec), value in zip(self.extras, values, strict=True))
         return self.verb(contract, model, self.solver, *extras)
 
 
-def to_device(tree: Any) -> Any:
+def to_device(tree: Result, device: jax.Device | None = None) -> Result:
     """Results as JAX arrays. Unlike `jnp.asarray`, this compiles nothing for a new shape."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x, device), tree)

@@ -1,7 +1,5 @@
 """Broadcasting, compilation and JAX's transformations."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +7,8 @@ import pytest
 
 import jaxlat as jl
 from jaxlat import batching, solvers
-from jaxlat.batching import eager
 from tests.support.samples import broadie_detemple
 
-MAPS = Path("/proc/self/maps")
 TREE = solvers.Binomial(8)
 
 
@@ -29,7 +25,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize(("policy", "most"), [(batching.CPU, 2), (batching.ACCELERATOR, 3)], ids=["cpu", "accelerator"])
+@pytest.mark.parametrize(("policy", "most"), [(batching.CPU, 2), (batching.ACCELERATOR, 2)], ids=["cpu", "accelerator"])
 def test_fifty_batch_sizes_share_their_programs(policy, most, compilations):
     traces = []
 
@@ -44,7 +40,7 @@ def test_fifty_batch_sizes_share_their_programs(policy, most, compilations):
     with batching.using(policy):
         price(1)
         per_program, compilations[:] = len(traces), []
-        for size in np.unique(np.geomspace(2, 20_000, 60).astype(int))[-50:]:
+        for size in np.unique(np.geomspace(2, 20_000 if policy.threaded else 8192, 60).astype(int))[-50:]:
             assert price(size).shape == (size,)
     assert 0 < len(traces) <= most * per_program
     assert len(compilations) <= most - 1
@@ -127,19 +123,3 @@ def test_reverse_mode_keeps_a_few_numbers_an_option():
         return jax.vjp(lambda vol: jl.price(calls, market.replace(vol=vol), solvers.Binomial(512)), vol)[1]
 
     assert 1000 <= sum(x.size for x in jax.tree.leaves(jax.eval_shape(residuals, market.vol))) < 10 * 1000
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not MAPS.exists(), reason="only Linux limits a process's memory mappings")
-def test_forgetting_programs_returns_their_memory_mappings():
-    def held():
-        return MAPS.read_text().count("\n")
-
-    book = broadie_detemple(3)
-    eager.make_room(0)
-    before = held()
-    prices = [jl.price(*book, solvers.Binomial(steps)) for steps in (130, 131, 132)]
-    taken = held() - before
-    eager.make_room(0)
-    assert held() - before < taken / 2
-    np.testing.assert_array_equal(jl.price(*book, solvers.Binomial(130)), prices[0])

@@ -8,7 +8,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding
 
 import jaxlat as jl
-from jaxlat import solvers
+from jaxlat import batching, solvers
 from tests.support.samples import broadie_detemple
 
 TREE = solvers.Binomial(8)
@@ -18,6 +18,51 @@ COLLECTIVE = re.compile(r" (all-[a-z-]+|collective-[a-z-]+|reduce-scatter)\(")
 @pytest.fixture(params=[AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
 def mesh(request):
     return jax.make_mesh((2,), ("book",), (request.param,))
+
+
+@pytest.mark.parametrize(
+    ("shape", "types"),
+    [((1, 1), "EE"), ((2, 1), "EA"), ((1, 2), "EA"), ((2, 1), "AE")],
+    ids=["one device", "explicit and automatic", "spare automatic devices", "automatic and explicit"],
+)
+def test_unusual_meshes_under_jit(shape, types):
+    kinds = tuple(AxisType.Explicit if kind == "E" else AxisType.Auto for kind in types)
+    mesh = jax.make_mesh(shape, ("book", "other"), kinds, devices=jax.devices()[: np.prod(shape)])
+    calls, market = broadie_detemple(6)
+    calls = calls.replace(exercise="european")
+    book = sharded((calls, market), mesh)
+    np.testing.assert_allclose(jax.jit(jl.price)(*book), jl.price(calls, market), rtol=1e-12)
+    with jax.set_mesh(mesh):
+        np.testing.assert_allclose(jl.price(*book), np.asarray(jax.jit(jl.price)(*book)), rtol=1e-12)
+
+
+def test_results_stay_on_the_device_of_the_inputs():
+    second = jax.devices()[1]
+    calls, market = broadie_detemple(10)
+    prices = jl.price(calls, market.replace(vol=jax.device_put(market.vol, second)), TREE)
+    assert prices.devices() == {second}
+    np.testing.assert_allclose(prices, jl.price(calls, market, TREE), rtol=1e-12)
+
+
+def test_a_large_batch_on_an_accelerator_is_not_copied_to_the_host(monkeypatch):
+    calls, market = broadie_detemple(10_000)
+    calls = calls.replace(expiry=np.where(np.arange(10_000) == 5, 0, calls.expiry))  # a rare route
+    expected, book = jl.price(calls, market, TREE), jax.device_put((calls, market))
+    with batching.using(batching.ACCELERATOR):
+        with monkeypatch.context() as patch:
+            patch.delattr(batching.eager, "run")
+            np.testing.assert_allclose(jl.price(*book, TREE), expected, rtol=1e-12, atol=1e-12)
+        with pytest.raises(ValueError, match="vol must not be negative"):
+            jl.price(book[0], book[1].replace(vol=-book[1].vol), TREE)
+
+
+def test_beside_an_accelerator_the_compiler_picks_the_chunks(monkeypatch):
+    book = broadie_detemple(9000)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    traced = jax.jit(lambda *book: jl.price(*book, TREE)).trace(*book)
+    on_cpu, on_gpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    assert not re.search(r"tensor<9000x[0-9]{2}xf64>|tensor<9000x[2-9]xf64>", on_cpu)
+    assert re.search(r"tensor<9000x[0-9]{2}xf64>|tensor<9000x[2-9]xf64>", on_gpu)
 
 
 def sharded(tree, mesh):

@@ -63,6 +63,8 @@ class EventLattice(Solver[SpotContract, Diffusion]):
     def error(self, contract: SpotContract, model: Diffusion, price: Array) -> Array:
         rough, rougher = self._prices(contract, model, (1 / 2, 1 / 4))
         estimate = abs(price - rough) + abs(price - rougher) / 2
+        if not contract.has_linear_gain:  # a sampled jump leaves an error that is noise, which two samples may hide
+            estimate *= 2.5
         return estimate + math.sqrt(self.steps) * rounding_error(price, contract)
 
     def working_size(self, contract: SpotContract, model: Diffusion) -> int:

@@ -49,7 +49,7 @@ def node_count(cells: float) -> int:
 
 def step_budget(steps: float, effort: float) -> float:
     """The most steps that all periods take together: for the variance, the drift, the minimum and corridors."""
-    return ((_VARIANCE_STEPS + 1) * effort + 1 / 4) * steps + max(steps, corridor.EXTRA_STEPS)
+    return ((_VARIANCE_STEPS + 2) * effort + 1 / 4) * steps + max(steps, corridor.EXTRA_STEPS)
 
 
 def lay_out(problem: Problem, periods: Period, resolution: Resolution) -> tuple[Period, Grid]:
@@ -178,19 +178,20 @@ class _Layout:
     def _spacing(self) -> Array:
         reach, (steps, room, early_share, longest_step, effort) = self.reach, self.resolution
         contract, length = self.problem.contract, self.periods.length
-        cells = cell_count(contract, steps)
+        cells, age = cell_count(contract, steps), lax.stop_gradient(self.periods.end / contract.expiry)
         low, high = self._points(reach.low, reach.high)
         wanted = (
             jnp.minimum(2 * deviations_kept(contract) * reach.deviation[-1], (high - low) / early_share**0.5) / cells
         )
         if longest_step is not None:
             # Against a drift the value has a boundary layer vol**2 / slip thick, which takes more cells as steps grow.
-            layer = 40 / cells * reach.vol**2 / jnp.maximum(self.slip, finest_spacing(length))
+            # Today's price reads the layer of the first periods, and only the smooth outside of the later ones.
+            layer = 40 / cells * jnp.cbrt(age) * reach.vol**2 / jnp.maximum(self.slip, finest_spacing(length))
             finer = lax.stop_gradient(jnp.minimum(reach.vol * jnp.sqrt(3 * longest_step), layer) / wanted)
             wanted *= jnp.minimum(finer, 1)
         floors = [
             self._width() / room,
-            2 * self.slip * contract.expiry / (effort * steps),
+            2 * self.slip * jnp.sqrt(age) * contract.expiry / (effort * steps),  # for at most twice these steps
             finest_spacing(low) + 0 * low,
         ]
         spacing = jnp.stack([wanted, *floors]).max(axis=0)

@@ -39,8 +39,11 @@ class Reach(NamedTuple):
 
 
 def deviations_kept(contract: SpotContract) -> float:
-    """Either side of the forward. Beyond them the value is taken as linear in the spot, as a linear gain's is."""
-    return 4.5 if contract.has_linear_gain else 9.0
+    """Either side of the forward. Beyond them the value is taken as linear in the spot, as a linear gain's is.
+
+    A barrier out there would take the whole value from exp(-deviations**2 / 2) of the paths, so it needs more.
+    """
+    return 9.0 if not contract.has_linear_gain else 4.5 if contract.barriers() is None else 5.5
 
 
 def finest_spacing(like: Array) -> float:
