@@ -63,6 +63,7 @@ class Record:
         return unknown | {feature for _, record in self._parts() for feature in record.features()}
 
     @classmethod
+    @functools.cache
     def defining_class(cls) -> type:
         """This class or, if it only adds conveniences, the one that it adds them to."""
         return next((base for base in cls.__mro__ if issubclass(base, Record) and base.adds_meaning()), cls)
@@ -98,12 +99,11 @@ class Record:
 
     def entries(self, prefix: str = "") -> Iterator[Entry]:
         """Every numeric leaf, in pytree order."""
-        for field in _fields(self):
-            value = getattr(self, field.name)
-            if isinstance(value, Record):
-                yield from value.entries(f"{prefix}{field.name}.")
+        for name, spec in _specs(type(self)):
+            if isinstance(value := getattr(self, name), Record):
+                yield from value.entries(f"{prefix}{name}.")
             else:
-                yield from _entries(prefix + field.name, value, field)
+                yield from _entries(prefix + name, value, spec)
 
     def _complete(self) -> None:
         """Check, and fill in, whatever structure spans several fields."""
@@ -125,26 +125,23 @@ class Record:
         return ((name, value) for name, value in vars(self).items() if isinstance(value, Record))
 
     def _own_entries(self) -> Iterator[Entry]:
-        for field in _fields(self):
-            if not isinstance(value := getattr(self, field.name), Record):
-                yield from _entries(field.name, value, field)
+        for name, spec in _specs(type(self)):
+            if not isinstance(value := getattr(self, name), Record):
+                yield from _entries(name, value, spec)
 
-    def _flatten(self) -> tuple[list[Any], tuple]:
+    def _flatten(self) -> tuple[list[object], tuple]:
         """Single words and undeclared fields are static; all else is data."""
-        data: dict[str, Any] = {}
-        static: dict[str, Any] = {}
-        for field in _fields(self):
-            value = getattr(self, field.name)
-            is_word = isinstance(value, str) and isinstance(field.metadata.get("spec"), Word)
-            (static if is_word or not field.metadata else data)[field.name] = value
-        return list(data.values()), (tuple(data), tuple(static.items()))
+        values, (declared, undeclared) = vars(self), _declared(type(self))
+        data = tuple([name for name in declared if not isinstance(values[name], str)])
+        static = tuple([(name, values[name]) for name in undeclared + declared if name not in data])
+        return [values[name] for name in data], (data, static)
 
     def _flatten_with_keys(self) -> tuple[list[Any], tuple]:
         children, layout = self._flatten()
         return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
 
     @classmethod
-    def _unflatten(cls, layout: Any, children: Any) -> Self:
+    def _unflatten(cls, layout: tuple, children: Iterable[object]) -> Self:
         record = object.__new__(cls)
         vars(record).update(zip(layout[0], children, strict=True), **dict(layout[1]))
         return record
@@ -154,13 +151,23 @@ def _fields(record: object) -> Iterable[dataclasses.Field]:
     return getattr(record, "__dataclass_fields__", {}).values()
 
 
-def _entries(name: str, value: Any, field: dataclasses.Field) -> Iterator[Entry]:
-    if isinstance(spec := field.metadata.get("spec"), Number):
-        if hasattr(value, "shape") or isinstance(value, float):
-            yield Entry(name, value, spec)
-        else:
-            for path, leaf in jax.tree.leaves_with_path(value):
-                yield Entry(name + jax.tree_util.keystr(path), leaf, spec)
+@functools.cache
+def _specs(cls: type) -> tuple[tuple[str, object], ...]:
+    return tuple((field.name, field.metadata.get("spec")) for field in _fields(cls))
+
+
+@functools.cache
+def _declared(cls: type) -> tuple[tuple[str, ...], ...]:
+    """The names of the fields that `number`, `word` or `part` declares, and of the rest."""
+    return tuple(tuple(field.name for field in _fields(cls) if bool(field.metadata) == is_) for is_ in (True, False))
+
+
+def _entries(name: str, value: object, spec: object) -> list[Entry]:
+    if value is None or not isinstance(spec, Number):
+        return []
+    if isinstance(value, float) or hasattr(value, "shape"):
+        return [Entry(name, cast(Array, value), spec)]
+    return [Entry(name + jax.tree_util.keystr(path), leaf, spec) for path, leaf in jax.tree.leaves_with_path(value)]
 
 
 def _nearer(elapsed: Numeric, axes: int, times: Array) -> Array:
@@ -194,7 +201,7 @@ def broadcast_shape(entries: list[Entry]) -> tuple[int, ...]:
     """The entries' common batch shape, or an error that names two which clash."""
     shapes = {entry.batch_shape: entry.name.removesuffix(".codes") for entry in reversed(entries)}
     try:
-        return np.broadcast_shapes(*shapes)
+        return next(iter(shapes)) if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     except ValueError:
         first, second = next(
             (a, b)
@@ -222,7 +229,7 @@ class WordArray(Record):
     def __ne__(self, other: object) -> Array:  # type: ignore[override]
         return ~(self == other)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(np.array(self.words, dtype)[np.asarray(self.codes, int)])
 
     def __repr__(self) -> str:

@@ -5,7 +5,6 @@ computes those blocks with the same chunked map and contracts them with the tang
 stores a few numbers an option and never a lattice, and the rule applies again at every higher order.
 """
 
-from jaxlat.batching.policy import Policy
 import dataclasses
 import functools
 import math
@@ -20,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlat.batching import eager, groups, policy, staged
 from jaxlat.batching.kernel import Kernel
+from jaxlat.batching.policy import Policy
 from jaxlat.numerics.arrays import is_staging, is_traced, namespace
 
 

@@ -67,3 +67,10 @@ def sum_after(values: jax.Array) -> jax.Array:
 def at_least(value: jax.Array, floor: Numeric) -> jax.Array:
     """The value, lifted over a shortfall that only rounding or truncation made, with its own derivatives."""
     return value + jax.lax.stop_gradient(larger(floor - value, 0))
+
+
+def first_of(*cases: tuple[Mask, Numeric], otherwise: jax.Array) -> jax.Array:
+    """The value of the first case that holds."""
+    for holds, value in reversed(cases):
+        otherwise = jnp.where(holds, jnp.asarray(value, otherwise.dtype), otherwise)
+    return otherwise

@@ -79,9 +79,9 @@ def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) ->
     """The outputs of `run`. If the input is concrete, any violation other than a NaN input raises ValueError."""
     raise_violations(plan)
     outputs, status = run(function, plan, gives_greeks)
-    if not is_traced(status, plan.contract, plan.model, plan.extras) and np.any(
-        failed := np.asarray(status != plan.status)
-    ):
+    if status is plan.status or is_traced(status, plan.contract, plan.model, plan.extras):
+        return outputs
+    if np.any(failed := np.asarray(status != plan.status)):
         solver = plan.solvers[plan.route[failed][0]]
         raise ValueError(f"{solver} cannot price the option{locate(failed)}: {solver.failure[1]}")
     return outputs

@@ -7,6 +7,7 @@ an option depends on its vol. Each round prices only the options that are still 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,17 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
 from jaxlat.batching import FEW, Kernel, map_options
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
 from jaxlat.models import BlackScholes, Model, OneAsset
-from jaxlat.numerics.arrays import is_staging, is_traced, namespace
-from jaxlat.record import Entry
+from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, namespace
+from jaxlat.record import Entry, align
 from jaxlat.solvers import Analytic, Solver
+from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
+from jaxlat.solvers.plan import Plan
 from jaxlat.status import Status
 from jaxlat.verbs import driver, vol_search
+from jaxlat.verbs.european_vol import european_vol
 from jaxlat.verbs.price import price_one
 from jaxlat.verbs.vol_search import OPEN, Search
 
@@ -38,39 +43,66 @@ class ImpliedVol(NamedTuple):
     """A `Status` code for each quote. Where it is not OK, the vol is NaN."""
 
 
-def implied_vol(contract: Contract, model: Model, price: ArrayLike, solver: Solver | None = None) -> ImpliedVol:
+def implied_vol(
+    contract: Contract,
+    model: Model,
+    price: ArrayLike,
+    solver: Solver | None = None,
+    *,
+    bracket: tuple[ArrayLike, ArrayLike] | None = None,
+) -> ImpliedVol:
     """The flat vol, from 0 to 10, at which `solver` gives each `price`.
 
     The model supplies the spot, the rates and the dividends; its own vol is not used. No value raises an error:
     a quote without a vol has a status that names the cause. Derivatives follow from the implicit function theorem.
+
+    A price that can fall as vol rises, such as a barrier option's, needs a `bracket=(low, high)` of vols whose prices
+    lie either side of the quote. A quote beyond both is `BELOW_LOWER_BOUND` or `ABOVE_UPPER_BOUND`.
     """
-    quotes = Entry("price", to_numbers("price", price), Number())
-    return driver.on_devices(_implied_vol, contract, without_vol(model), solver, quotes)
+    entries = [Entry("price", to_numbers("price", price), Number())]
+    if bracket is not None:
+        if not isinstance(bracket, tuple | list) or len(bracket) != 2:
+            raise ValueError(f"bracket must be a pair (low, high), got {bracket!r:.80}")
+        entries += [Entry("bracket", to_numbers("bracket", end), Number()) for end in bracket]
+    return driver.on_devices(_implied_vol, contract, without_vol(model), solver, *entries)
 
 
-def _implied_vol(contract: Contract, model: Model, solver: Solver | None, quotes: Entry) -> ImpliedVol:
-    plan = driver.plan(contract, model, solver, quotes)
-    shape, (quote,) = plan.status.shape, plan.extras
-    xp = namespace(plan.contract, quote, plan.status)
+def _implied_vol(contract: Contract, model: Model, solver: Solver | None, *entries: Entry) -> ImpliedVol:
+    plan = driver.plan(contract, model, solver, *entries)
+    if len(entries) == 1 and plan.contract.european is True and plan.solvers == (BlackScholesFormula(),):
+        (vol, cause), status = driver.run(european_vol, plan)
+        xp = namespace(vol, status)
+        status = xp.where(status == Status.OK, cause, status).astype(np.int32)
+        return ImpliedVol(xp.where(status == Status.OK, vol, np.nan), status)
+
+    shape, axes = plan.status.shape, plan.axes[: -len(entries)]
 
     def flat(x: Array, axes: int = 0) -> Array:
         own = x.shape[x.ndim - axes :]
         return namespace(x).broadcast_to(x, shape + own).reshape(math.prod(shape), *own)
 
-    status = plan.status
-    for applies, cause in (
-        (quote != quote, Status.MISSING),
-        (plan.contract.expiry == 0, Status.EXPIRED),
-        (xp.logical_not(_rises_with_vol(plan.contract)), Status.NOT_MONOTONE),
-    ):
-        status = xp.where((status == Status.OK) & xp.broadcast_to(applies, shape), np.int32(cause), status)
-
     leaves, structure = jax.tree.flatten((plan.contract, plan.model))
-    axes = plan.axes[:-1]
     leaves = [flat(leaf, count) if leaf.ndim > count else leaf for leaf, count in zip(leaves, axes, strict=True)]
-    status = flat(xp.where(status == Status.OK, OPEN, status).astype(plan.dtype))
-    vol, status = _Quotes([*leaves, flat(quote), status], (*axes, 0, 0), structure, solver).solve()
+    quote, *bracket = map(flat, plan.extras)
+    table = _unstarted(flat(_first_status(plan)), *bracket)
+    vol, status = _Quotes([*leaves, quote, table], (*axes, 0, 1), structure, solver, bool(bracket)).solve()
     return ImpliedVol(vol.reshape(shape), status.astype(np.int32).reshape(shape))
+
+
+def _first_status(plan: Plan) -> Array:
+    """OPEN for each quote that is worth a search, or else the reason why it is not."""
+    (quote, *bracket), status = plan.extras, plan.status
+    xp = namespace(plan.contract, plan.extras, status)
+    causes = [(quote != quote, Status.MISSING), (plan.contract.expiry == 0, Status.EXPIRED)]
+    if bracket:
+        low, high = align(*bracket)
+        causes += [((low != low) | (high != high), Status.MISSING)]
+        causes += [((low < 0) | (low >= high) | (high > MAX_VOL), Status.INVALID_INPUT)]
+    else:
+        causes += [(xp.logical_not(_rises_with_vol(plan.contract)), Status.NOT_MONOTONE)]
+    for applies, cause in causes:
+        status = xp.where((status == Status.OK) & xp.broadcast_to(applies, status.shape), np.int32(cause), status)
+    return xp.where(status == Status.OK, OPEN, status).astype(plan.dtype)
 
 
 def without_vol(model: Model) -> BlackScholes:
@@ -96,11 +128,12 @@ def _rises_with_vol(contract: Contract) -> Array | bool:
 class _Quotes:
     """A batch along one axis."""
 
-    leaves: list[Any]
-    """The leaves of the contract and the model, then the quotes, then each search's status at the start."""
+    leaves: list[Array]
+    """The leaves of the contract and the model, then the quotes, then each search as it starts."""
     axes: tuple[int, ...]
-    structure: Any
+    structure: PyTreeDef
     solver: Solver | None
+    bracketed: bool
 
     def solve(self) -> tuple[Array, Array]:
         """Each option's vol and status."""
@@ -138,7 +171,7 @@ class _Quotes:
     def _search_eagerly(self) -> tuple[Array, Array]:
         """Finished options leave the batch, so the few that take many rounds cost the others nothing."""
         quotes = self._with(dict(enumerate(map(np.asarray, self.leaves))))
-        table, advance = _unstarted(quotes.leaves[-1]), self._advance_rule()
+        table, (begin, advance) = quotes.leaves[-1], self._rules()
         vol, status, rows = table[:, 0].copy(), table[:, 1].copy(), np.arange(len(table))
         for count in range(_MAX_ROUNDS):
             still_open = np.flatnonzero(status[rows] == OPEN)
@@ -148,7 +181,7 @@ class _Quotes:
                 # Repeats keep a large batch from ever needing the program for small ones.
                 still_open = np.resize(still_open, max(still_open.size, min(rows.size, FEW + 1)))
                 rows, quotes, table = rows[still_open], quotes._take(still_open), table[still_open]
-            table = quotes._update(advance if count else _begin, table, *quotes._price(vol[rows]))
+            table = quotes._update(advance if count else begin, table, *quotes._price(vol[rows]))
             vol[rows], status[rows], *_ = table.T
         return vol, status
 
@@ -158,28 +191,31 @@ class _Quotes:
             search = Search(*table.T)
             is_open = search.status == OPEN
             priced = self._price(jnp.where(is_open, search.vol, jnp.nan))  # a missing vol is not priced
-            begin, advance = (functools.partial(self._update, rule) for rule in (_begin, self._advance_rule()))
+            begin, advance = (functools.partial(self._update, rule) for rule in self._rules())
             return count + 1, jnp.where(is_open[:, None], lax.cond(count == 0, begin, advance, table, *priced), table)
 
         def unfinished(state: tuple[Array, Array]) -> Array:
             return (state[0] < _MAX_ROUNDS) & jnp.any(Search(*state[1].T).status == OPEN)
 
         # Inside `shard_map` the carry must vary over the devices from the start.
-        status = self.leaves[-1] + sum(jnp.zeros_like(leaf, shape=()) for leaf in self.leaves)
-        search = Search(*lax.while_loop(unfinished, one_round, (jnp.int32(0), _unstarted(status)))[1].T)
+        table = self.leaves[-1] + sum(jnp.zeros_like(leaf, shape=()) for leaf in self.leaves)
+        search = Search(*lax.while_loop(unfinished, one_round, (jnp.int32(0), table))[1].T)
         return search.vol, search.status
 
-    def _advance_rule(self) -> driver.PerOption:
+    def _rules(self) -> tuple["_Rule", "_Rule"]:
+        """For the first round, and for the rest."""
+        if self.bracketed:
+            return _Rule(vol_search.begin_in_bracket), _Rule(vol_search.advance_in_bracket)
         option = self.structure.unflatten(self.leaves[:-2])
         kinked = self.solver is not None and self.solver.differentiable(*option) is not self.solver
-        return _advance_over_kinks if kinked else _advance
+        return _Rule(vol_search.begin), _Rule(_advance_over_kinks if kinked else vol_search.advance)
 
     def _price(self, vol: Array) -> tuple[Array, Array]:
         contract, model = self.structure.unflatten(self.leaves[:-2])
         (prices,), status = driver.run(price_one, driver.plan(contract, model.with_fields(vol=vol), self.solver))
         return prices, status.astype(prices.dtype)
 
-    def _update(self, rule: driver.PerOption, table: Array, price: Array, status: Array) -> Array:
+    def _update(self, rule: "_Rule", table: Array, price: Array, status: Array) -> Array:
         *terms, quote, _ = self.leaves
         leaves, structure = jax.tree.flatten((*self.structure.unflatten(terms), quote, price, status, table))
         route = namespace(table).where(Search(*table.T).status == OPEN, np.int32(0), np.int32(-1))
@@ -192,26 +228,24 @@ class _Quotes:
         return self._with({i: leaf[rows] for i, leaf in enumerate(self.leaves) if leaf.ndim > self.axes[i]})
 
 
-def _unstarted(status: Array) -> Array:
-    """Searches about to price vol 0, as a table with a `Search` in each row: one array is cheaper to pass around."""
-    xp = namespace(status)
+def _unstarted(status: Array, low: Numeric = 0.0, high: Numeric = MAX_VOL) -> Array:
+    """Searches about to price their lowest vol, with a `Search` in each row: one array is cheaper to pass around."""
+    xp = namespace(status, low, high)
     zero = xp.zeros_like(status)
     blank = Search(*[zero + np.nan] * len(Search._fields))
-    search = blank._replace(
-        vol=zero, status=status, low=zero, low_status=zero, high=zero + MAX_VOL, high_status=zero + OPEN
-    )
+    low, high = zero + low, zero + high
+    search = blank._replace(vol=low, status=status, low=low, low_status=zero, high=high, high_status=zero + OPEN)
     return xp.stack(search, axis=1)
 
 
-def _begin(
-    _: Solver, contract: Contract, model: OneAsset, quote: Array, floor: Array, status: Array, row: Array
-) -> list[Array]:
-    return [jnp.stack(vol_search.begin(contract, model, quote, floor, status, Search(*row)))]
+@dataclasses.dataclass(frozen=True)
+class _Rule:
+    """A rule of `vol_search` as a kernel's function, which takes and gives a row of the table."""
+
+    rule: Callable[..., Search]
+
+    def __call__(self, _: Solver, contract: Contract, model: OneAsset, *values: Array) -> list[Array]:
+        return [jnp.stack(self.rule(contract, model, *values[:-1], Search(*values[-1])))]
 
 
-def _advance(_: Solver, *option: Any, kinked: bool = False) -> list[Array]:
-    contract, model, quote, price, status, row = option
-    return [jnp.stack(vol_search.advance(contract, model, quote, price, status, Search(*row), kinked))]
-
-
-_advance_over_kinks = functools.partial(_advance, kinked=True)
+_advance_over_kinks = functools.partial(vol_search.advance, kinked=True)

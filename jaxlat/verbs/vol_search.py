@@ -4,17 +4,17 @@ Pricing is the whole cost, so the search interpolates in a measure of price that
 European implied vol, which is cheap. That measure only proposes. The bracket rests on the solver's own prices.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax import Array
 
-from jaxlat.contracts import Contract, Vanilla
+from jaxlat.contracts import Contract, Option, Vanilla
 from jaxlat.fields import MAX_VOL
 from jaxlat.models import OneAsset
-from jaxlat.models.curve import integral
-from jaxlat.numerics.normal import cdf, pdf
+from jaxlat.models.curve import Curve, integral
+from jaxlat.numerics.arrays import first_of
+from jaxlat.numerics.black_inverse import black_deviation
 from jaxlat.status import Status
 
 OPEN = -1
@@ -49,10 +49,11 @@ class Search(NamedTuple):
 
 def begin(contract: Contract, model: OneAsset, quote: Array, floor: Array, status: Array, search: Search) -> Search:
     """Place the quote against the price at vol 0, and make the first guess."""
-    resolution = _resolution(contract, model)
+    resolution = price_resolution(contract, model)
     floor_vol, quote_vol = (_rough_vol(contract, model, quote, floor, price) for price in (floor, quote))
-    status = _first(
+    status = first_of(
         (status != Status.OK, status),
+        ((quote <= floor + resolution) & (quote > 0) & _falls_at_first(contract, model), Status.NOT_MONOTONE),
         (quote < floor - resolution, Status.BELOW_LOWER_BOUND),
         (quote <= floor + resolution, Status.NOT_IDENTIFIABLE),
         (quote == jnp.inf, Status.ABOVE_UPPER_BOUND),
@@ -63,52 +64,122 @@ def begin(contract: Contract, model: OneAsset, quote: Array, floor: Array, statu
 
 
 def advance(
-    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search, kinked: bool
+    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search, kinked: bool = False
 ) -> Search:
-    """Take in the solver's price and status at `search.vol`; then finish, or choose the next vol.
-
-    The last step is taken on trust, without a price. If the price is `kinked` in the vol, it must be far shorter.
-    """
-    vol, miss, time_value = search.vol, abs(price - quote), quote - search.floor
-    resolution, tolerance = _resolution(contract, model), max(1e-9, 32 * float(jnp.finfo(vol.dtype).eps))
+    """Take in the solver's price and status at `search.vol`; then finish, or choose the next vol."""
+    resolution, miss = price_resolution(contract, model), abs(price - quote)
     search = _narrow(search, price < quote, status, contract.expiry)
+    gap, first_guess = _gap(_rough_vol(contract, model, quote, search.floor, price), search)
+    step = _step(search, jnp.where(price > search.floor + resolution, gap, jnp.nan), first_guess, kinked)
 
-    price_vol = _rough_vol(contract, model, quote, search.floor, price)
-    level, target = (_straighten(rough_vol, search.floor_vol) for rough_vol in (price_vol, search.quote_vol))
-    gap = level - target
-    informative = (price > search.floor + resolution) & jnp.isfinite(gap)
-    # With one point, take the rough vol to be proportional to the vol. That step covers only half the way to
-    # the foot of a parabola, so it is stretched for a quote near the floor.
-    first_step = vol * (search.quote_vol / price_vol - 1) * jnp.maximum(2 * level / (level + target), 1)
-    proposal, uncertainty = _interpolate(search, gap, vol + first_step)
-    step = abs(proposal - vol)
-    # As in Brent's method, steps must keep shrinking, or bisection takes over.
-    shrinks = ~(step > 0.5 * abs(search.last - search.older))
-    trusted = informative & shrinks & (search.low <= proposal) & (proposal <= search.high)
-
-    settled = trusted & (uncertainty <= tolerance) & (step <= (2 if kinked else 250) * tolerance)
-    found = (settled | (miss <= _rounding(contract, model))) & (miss <= 1e-3 * time_value)
-    at_limit, closed = vol >= MAX_VOL, search.high - search.low <= tolerance
-    beyond_any_vol = jnp.isinf(search.quote_vol)
-    outcome = _first(
+    found = (step.settled | (miss <= _rounding(contract, model))) & (miss <= 1e-3 * (quote - search.floor))
+    at_limit = search.vol >= MAX_VOL
+    outcome = first_of(
         (at_limit & (price < quote - resolution), Status.ABOVE_UPPER_BOUND),
         (at_limit & (miss <= resolution), Status.NOT_IDENTIFIABLE),
         (found, Status.OK),
-        (beyond_any_vol & (status != Status.OK), Status.ABOVE_UPPER_BOUND),
+        (jnp.isinf(search.quote_vol) & (status != Status.OK), Status.ABOVE_UPPER_BOUND),
+        otherwise=_status_of_bracket(search),
+    )
+    return _moved(search, step, found, outcome)
+
+
+def begin_in_bracket(
+    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search
+) -> Search:
+    """Take in the price at the low end of the user's bracket, and go to the high end."""
+    found = abs(price - quote) <= _rounding(contract, model)
+    status = first_of((status != Status.OK, status), (found, Status.OK), otherwise=search.status)
+    vol = jnp.where(found, search.low, search.high)
+    return search._replace(vol=vol, status=status, floor=price, last=search.low, last_gap=-abs(quote - price))
+
+
+def advance_in_bracket(
+    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search
+) -> Search:
+    """As `advance`, on the prices themselves, which may rise or fall with the vol."""
+    rises, at_high_end = quote > search.floor, search.high_status == OPEN
+    gap = jnp.where(rises, price - quote, quote - price)
+    search = _narrow(search, gap < 0, status, contract.expiry)
+    step = _step(search, gap, search.vol, kinked=True)
+    found = step.settled | (abs(gap) <= _rounding(contract, model))
+    outcome = first_of(
+        (at_high_end & (status != Status.OK), status),
+        (found, Status.OK),
+        (at_high_end & (gap < 0) & rises, Status.ABOVE_UPPER_BOUND),
+        (at_high_end & (gap < 0), Status.BELOW_LOWER_BOUND),
+        otherwise=_status_of_bracket(search),
+    )
+    return _moved(search, step, found, outcome)
+
+
+class _Step(NamedTuple):
+    gap: Array
+    """How far the last price missed the quote, in a measure that rises with the vol; NaN if that tells nothing."""
+    proposal: Array
+    trusted: Array
+    settled: Array
+    """Whether the proposal can be taken as the answer, without a price."""
+
+
+def _gap(price_vol: Array, search: Search) -> tuple[Array, Array]:
+    """The gap between a price and the quote, and the vol to try if this is the only price so far."""
+    level, target = (_straighten(rough_vol, search.floor_vol) for rough_vol in (price_vol, search.quote_vol))
+    # Take the rough vol to be proportional to the vol. That step covers only half the way to the foot of a parabola,
+    # so it is stretched for a quote near the floor.
+    step = search.vol * (search.quote_vol / price_vol - 1) * jnp.maximum(2 * level / (level + target), 1)
+    return level - target, search.vol + step
+
+
+def _step(search: Search, gap: Array, first_guess: Array, kinked: bool) -> _Step:
+    """If the price is `kinked` in the vol, the last step must be far shorter."""
+    proposal, uncertainty = _interpolate(search, gap, first_guess)
+    length, tolerance = abs(proposal - search.vol), _tolerance(search)
+    # As in Brent's method, steps must keep shrinking, or bisection takes over.
+    shrinks = ~(length > 0.5 * abs(search.last - search.older))
+    trusted = jnp.isfinite(gap) & shrinks & (search.low <= proposal) & (proposal <= search.high)
+    settled = trusted & (uncertainty <= tolerance) & (length <= (2 if kinked else 250) * tolerance)
+    return _Step(gap, proposal, trusted, settled)
+
+
+def _moved(search: Search, step: _Step, found: Array, status: Array) -> Search:
+    informative = jnp.isfinite(step.gap)
+    return search._replace(
+        vol=jnp.where(step.trusted, step.proposal, jnp.where(found, search.vol, _bisect(search))),
+        status=status,
+        last=jnp.where(informative, search.vol, search.last),
+        last_gap=jnp.where(informative, step.gap, search.last_gap),
+        older=jnp.where(informative, search.last, search.older),
+        older_gap=jnp.where(informative, search.last_gap, search.older_gap),
+    )
+
+
+def _status_of_bracket(search: Search) -> Array:
+    """What a bracket that has closed without meeting the quote says."""
+    closed = search.high - search.low <= _tolerance(search)
+    return first_of(
         (closed & (search.low_status > 0), search.low_status),
         (closed & (search.high_status > 0), search.high_status),
         (closed & (search.low == 0), Status.NOT_IDENTIFIABLE),
         (closed, Status.OK),  # the solver's price steps over the quote here
         otherwise=search.status,
     )
-    return search._replace(
-        vol=jnp.where(trusted, proposal, jnp.where(found, vol, _bisect(search))),
-        status=outcome,
-        last=jnp.where(informative, vol, search.last),
-        last_gap=jnp.where(informative, gap, search.last_gap),
-        older=jnp.where(informative, search.last, search.older),
-        older_gap=jnp.where(informative, search.last_gap, search.older_gap),
-    )
+
+
+def _tolerance(search: Search) -> float:
+    return max(1e-9, 32 * float(jnp.finfo(search.vol.dtype).eps))
+
+
+def _falls_at_first(contract: Contract, model: OneAsset) -> Array | bool:
+    """Whether a put's price may dip below that at vol 0, because a cash dividend cannot take the spot below 0.
+
+    That makes the holder short a put struck at the dividends, D, beside the one struck at D + strike. At low vols the
+    one nearer the money has the greater vega.
+    """
+    if not isinstance(contract, Option) or model.dividends is None or model.dividends.model == "escrowed":
+        return False
+    owed = model.dividends.with_fields(model="escrowed").escrow(model.rate, model.dividend_yield, contract.expiry)
+    return (contract.sign < 0) & (owed * (owed + _strike(contract, model)) > model.spot**2)
 
 
 def _narrow(search: Search, too_cheap: Array, status: Array, expiry: Array) -> Search:
@@ -160,29 +231,12 @@ def _rough_vol(contract: Contract, model: OneAsset, quote: Array, floor: Array, 
         asset, cash, base = model.spot, _strike(contract, model), floor
         ceiling, reach = jnp.full_like(base, jnp.inf), jnp.full_like(base, _COMPARABLE_SHARE)
     room = jnp.minimum(asset, cash)
-    european = _black_deviation(abs(jnp.log(asset / cash)), (price - base) / room) / root_time
-    european = jnp.where(price - base > _resolution(contract, model) / 2, european, 0)
+    share = (price - base) / room
+    european = jnp.where(share < 1, black_deviation(abs(jnp.log(asset / cash)), share) / root_time, jnp.nan)
+    european = jnp.where(price - base > price_resolution(contract, model) / 2, european, 0)
     crude = jnp.sqrt((price - floor) / (_size(contract, model) / 2 * root_time))
     comparable = (room > 0) & (quote - base < reach * room)
     return jnp.where(price > ceiling, jnp.inf, jnp.where(comparable, european, crude))
-
-
-def _black_deviation(distance: Array, share: Array) -> Array:
-    """The vol * sqrt(time) at which an option `distance` = |log(F / K)| out of the money has `share` of its ceiling.
-
-    Halley's method on the log of the price, from a lower bound that is exact at the money.
-    """
-    growth = jnp.expm1(distance)
-    start = ndtri(share * (share + growth + 1) / (2 * share + growth))
-
-    def improve(_: int, deviation: Array) -> Array:
-        d1 = deviation / 2 - distance / deviation
-        value = cdf(d1) - (growth + 1) * cdf(d1 - deviation)
-        slope = pdf(d1) / value
-        newton = jnp.log(share / value) / slope
-        return deviation + newton / (1 + newton / 2 * (d1 * (d1 - deviation) / deviation - slope))
-
-    return lax.fori_loop(0, 3, improve, start + jnp.sqrt(start**2 + 2 * distance))
 
 
 def prepaid_forward(model: OneAsset, expiry: Array) -> Array:
@@ -194,7 +248,7 @@ def prepaid_forward(model: OneAsset, expiry: Array) -> Array:
     return (model.spot - owed) * kept * model.dividends.retained(expiry)
 
 
-def discount(rate: Any, time: Array) -> Array:
+def discount(rate: Array | Curve, time: Array) -> Array:
     return jnp.exp(-integral(rate, time))
 
 
@@ -211,13 +265,6 @@ def _rounding(contract: Contract, model: OneAsset) -> Array:
     return 2 * float(jnp.finfo(model.spot.dtype).eps) * _size(contract, model)
 
 
-def _resolution(contract: Contract, model: OneAsset) -> Array:
+def price_resolution(contract: Contract, model: OneAsset) -> Array:
     """Prices closer than this cannot be told apart."""
     return jnp.maximum(_rounding(contract, model), 1e-13 * _size(contract, model))
-
-
-def _first(*cases: tuple[Array, Array | Status], otherwise: Array) -> Array:
-    """The value of the first case that holds."""
-    for holds, value in reversed(cases):
-        otherwise = jnp.where(holds, jnp.asarray(value, otherwise.dtype), otherwise)
-    return otherwise

@@ -71,7 +71,9 @@ def test_an_accelerator_pads_a_large_batch_by_at_most_a_quarter():
 
 @pytest.mark.slow
 def test_a_thread_may_outlive_the_main_one():
-    script = "import threading\nthreading.Thread(target=lambda: [threading.main_thread().join(), print(total())]).start()"
+    script = (
+        "import threading\nthreading.Thread(target=lambda: [threading.main_thread().join(), print(total())]).start()"
+    )
     assert float(printed(script)) == pytest.approx(7.9656, abs=1e-3)
 
 

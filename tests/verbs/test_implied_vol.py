@@ -152,6 +152,67 @@ def test_contracts_whose_price_can_fall_with_vol_say_so():
     assert names(jl.implied_vol(knock_out, MARKET, 2.0)) == ["NOT_MONOTONE"]
 
 
+def test_european_vols_are_exact_to_rounding():
+    contract, model = sample(20_000, 4, "european")
+    greeks = jl.greeks(contract, model)
+    vol, status = jl.implied_vol(contract, model, greeks.price)
+    clear = greeks.vega > 1e-6 * contract.strike
+    assert clear.mean() > 0.95 and (status[clear] == Status.OK).all()
+    assert (abs(vol - model.vol) * greeks.vega < 2e-15 * (100 + contract.strike))[clear].all()
+
+
+def test_the_formula_and_the_search_agree_on_every_status():
+    grid = np.meshgrid([0, 60, 100, 130], [0, 1e-3, 1, 5], [-1, 0, 0.5, 8, 29, 57, 99, 100, 250, np.inf, np.nan])
+    strike, expiry, quote = (np.tile(x.ravel(), 2) for x in grid)
+    options = jl.Vanilla(kind=np.repeat(["call", "put"], len(quote) // 2), strike=strike, expiry=expiry)
+    model = MARKET.replace(dividend_yield=0.0)
+    direct = jl.implied_vol(options, model, quote)
+    searched = jl.implied_vol(options.replace(exercise=["european"] * len(quote)), model, quote)
+    assert names(direct) == names(searched)
+    np.testing.assert_allclose(direct.vol, searched.vol, atol=1e-8)
+
+
+def test_a_bracket_picks_the_vol_on_either_side_of_a_hump():
+    knock_out = jl.Barrier(kind="call", strike=100.0, expiry=1.0, upper=130.0)
+    quote = jl.price(knock_out, MARKET.replace(vol=0.12))
+    low, high = [0.1, 0.0, 0.1, 0.3, 0.5, 0.3, np.nan], [1.0, 0.09, 0.12, 0.5, 0.3, 11, 1]
+    result = jl.implied_vol(knock_out, MARKET, quote, bracket=(low, high))
+    assert names(result) == ["OK"] * 3 + ["ABOVE_UPPER_BOUND", "INVALID_INPUT", "INVALID_INPUT", "MISSING"]
+    np.testing.assert_allclose(result.vol[::2][:2], 0.12, atol=1e-8)
+    assert result.vol[1] < 0.09
+    np.testing.assert_allclose(jl.price(knock_out, MARKET.replace(vol=result.vol[1])), quote, atol=1e-7)
+    assert names(jl.implied_vol(knock_out, MARKET, 1e-3, bracket=(0.1, 0.5))) == ["BELOW_LOWER_BOUND"]
+    with pytest.raises(ValueError, match="bracket must be a pair"):
+        jl.implied_vol(knock_out, MARKET, quote, bracket=0.3)
+
+
+@pytest.mark.slow
+def test_a_bracketed_vol_has_the_inverse_of_vega_as_its_slope():
+    touch = jl.Touch(expiry=1.0, lower=80.0, upper=120.0, knock="out")
+    greeks = jl.greeks(touch, MARKET.replace(vol=0.2))
+    vol, slope = jax.jit(jax.value_and_grad(lambda x: jl.implied_vol(touch, MARKET, x, bracket=(0.05, 1)).vol))(
+        greeks.price
+    )
+    np.testing.assert_allclose([vol, slope], [0.2, 1 / greeks.vega], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_put_whose_price_falls_with_vol_before_a_large_dividend():
+    put = jl.Vanilla(kind="put", strike=100.0, expiry=1.0)
+    model = jl.BlackScholes(spot=100.0, vol=np.nan, rate=0.06, dividends=jl.Dividends(times=[0.5], cash=[[80], [1]]))
+    assert names(jl.implied_vol(put.replace(strike=[100, 200]), model, 70.880146)) == [
+        "NOT_MONOTONE",
+        "BELOW_LOWER_BOUND",
+    ]
+    np.testing.assert_allclose(jl.implied_vol(put, model, 70.880146, bracket=(0.1, 0.4)).vol[0], 0.3, atol=1e-4)
+
+
+@pytest.mark.parametrize("exercise", ["european", "american"])
+def test_valid_input_passes_debug_nans(exercise):
+    with jax.debug_nans(True):
+        assert names(jl.implied_vol(PUT.replace(exercise=exercise), MARKET, [8.0, 9.0])) == ["OK", "OK"]
+
+
 def test_wrong_structure_raises():
     with pytest.raises(ValueError, match=r"strike has batch shape \(2,\) and price has batch shape \(3,\)"):
         jl.implied_vol(PUT.replace(strike=[90, 100]), MARKET, [1, 2, 3])

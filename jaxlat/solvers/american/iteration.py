@@ -1,5 +1,7 @@
 """`BoundaryIteration`, and the routes that take it over the whole domain."""
 
+import dataclasses
+import functools
 import math
 
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ from jaxlat.features import Term
 from jaxlat.models import Flat
 from jaxlat.numerics.arrays import at_least, larger
 from jaxlat.solvers.american.boundary import Grid, Problem, solve
-from jaxlat.solvers.american.premium import early_exercise_premium
+from jaxlat.solvers.american.premium import Rule, early_exercise_premium, rule_for
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula, black
 from jaxlat.solvers.base import Route, Solver, check_count, rounding_error
 from jaxlat.solvers.lattice.flat import SmoothLattice
@@ -54,24 +56,20 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
             check_count(self, name, low, high)
 
     def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+        if contract.european is True:
+            return [Route(True, BlackScholesFormula())]
         put = as_put(contract, model)
         rate, income, variance = (x * put.expiry for x in (put.rate, put.dividend_yield, put.vol**2))
         # Early exercise earns rate - yield * spot / strike, with spot / strike between 0 and 1.
         rounding = np.finfo(variance.dtype).eps
         never_early = (rate <= rounding) & (rate - income <= rounding)
         ordinary = (abs(rate) <= 0.6) & (abs(income) <= 0.6) & (variance <= 2) & ((rate - income) ** 2 <= 6 * variance)
-        thorough = _Thorough(
-            min(self.nodes + 8, 64),
-            min(3 * self.points + 9, 256),
-            min(self.iterations + 10, 200),
-            min(8 * self.price_points, 2048),
-        )
         return [
             Route(contract.european | never_early, BlackScholesFormula()),
             Route(is_deterministic(contract, model), Deterministic()),
             Route(rate < 0, SmoothLattice(16 * min(self.nodes, 16) ** 2)),
             Route(ordinary, self),
-            Route(True, thorough),
+            Route(True, _thorough(self)),
         ]
 
     def price(self, contract: Vanilla, model: Flat) -> Array:
@@ -80,7 +78,7 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         depth, limit = self._boundary(put, horizon)
         gap = jnp.log(spot / strike) - limit
         value = black(-1, spot * jnp.exp(-income * expiry), strike * jnp.exp(-rate * expiry), vol * jnp.sqrt(expiry))
-        value = value + early_exercise_premium(put, gap, depth, horizon, self.price_points, isinstance(self, _Thorough))
+        value += early_exercise_premium(put, gap, depth, horizon, self._rule(put, gap + depth[-1]))
         payoff, distance = contract.exercise_value(model.spot), gap + depth[-1]
         return jnp.where(distance > 0, at_least(value, payoff + _least_time_value(put, distance)), payoff)
 
@@ -102,7 +100,10 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
 
     def sharing(self) -> Sharing:
         """The boundary, as a share of the strike, depends on neither."""
-        return Sharing({"spot", "strike"}, least=48)
+        return Sharing({"spot", "strike"}, least=16)
+
+    def in_group(self) -> Solver:
+        return _Grouped(*dataclasses.astuple(self))
 
     def working_size(self, contract: Vanilla, model: Flat) -> int:
         return math.ceil(self.nodes * self.points / 8)  # an eighth: with the batch innermost, long chunks pay
@@ -111,19 +112,44 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         """The put cut short where its later life does not matter, and the span over which its boundary moves."""
         return put, put.expiry
 
+    def _rule(self, put: Terms, distance: Array) -> Rule:
+        """For the premium of a spot this `distance`, in log, from the boundary."""
+        return rule_for(put, distance, self.price_points, split=False)
+
     def _boundary(self, put: Terms, horizon: Array) -> tuple[Array, Array]:
         problem = Problem(put.rate * horizon, put.dividend_yield * horizon, put.vol * jnp.sqrt(horizon))
         return solve(Grid(self.nodes, self.points, self.iterations), problem), problem.log_limit
 
 
+class _Grouped(BoundaryIteration):
+    """One longer rule serves every spot and strike, so that each costs only the normal distribution at its points."""
+
+    def _rule(self, put: Terms, distance: Array) -> Rule:
+        return rule_for(put, jnp.zeros_like(put.vol), 2 * self.price_points, split=False)
+
+
 class _Thorough(BoundaryIteration):
     """For options whose features lie on time scales far shorter than their life."""
+
+    def in_group(self) -> Solver:
+        return self
+
+    def _rule(self, put: Terms, distance: Array) -> Rule:
+        return rule_for(put, distance, self.price_points, split=True)
 
     def _horizons(self, put: Terms) -> tuple[Terms, Array]:
         put = put._replace(expiry=last_relevant_time(put))
         drift = put.rate - put.dividend_yield - put.vol**2 / 2
         settling = lax.stop_gradient(_SETTLED / (put.rate + drift**2 / (2 * put.vol**2)))
         return put, jnp.where(settling < put.expiry, settling, put.expiry)
+
+
+@functools.cache
+def _thorough(usual: BoundaryIteration) -> BoundaryIteration:
+    nodes, points, iterations, price_points = dataclasses.astuple(usual)
+    return _Thorough(
+        min(nodes + 8, 64), min(3 * points + 9, 256), min(iterations + 10, 200), min(8 * price_points, 2048)
+    )
 
 
 def _least_time_value(put: Terms, distance: Array) -> Array:

@@ -1,5 +1,7 @@
 """The price of a put, given its exercise boundary."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,27 +13,35 @@ from jaxlat.solvers.american.boundary import collocation_nodes
 from jaxlat.solvers.symmetry import Terms
 
 
-def early_exercise_premium(put: Terms, gap: Array, depth: Array, horizon: Array, points: int, split: bool) -> Array:
+class Rule(NamedTuple):
+    """Points and weights on [0, 1] in y, which grows as the square root of the time from now."""
+
+    points: Array
+    weights: Array
+
+
+def early_exercise_premium(put: Terms, gap: Array, depth: Array, horizon: Array, rule: Rule) -> Array:
     """The integral in Broadie and Detemple (1996) eq. 13, for a put.
 
     `gap` is log(spot / X). `depth` gives the boundary up to `horizon` before expiry; earlier, it is constant.
     """
     spot, strike, expiry, vol, rate, income = put
-    y, weights = _rule(put, gap + depth[-1], points, split)
+    y, weights = rule
     z = 1 - y * y
     time = expiry * y * y * (1 + z + z * z)  # expiry * (1 - z**3), without the cancellation
     spread = vol * jnp.sqrt(time)
-    later = jnp.sqrt(
-        larger(_interpolate(depth**2, jnp.minimum(z * jnp.cbrt(expiry / horizon), 1) if split else z), 1e-30)
-    )
-    d = (gap + later + (rate - income) * time) / spread
-    gain = rate * strike * jnp.exp(-rate * time) * quick_cdf(spread / 2 - d)
-    loss = income * spot * jnp.exp(-income * time) * quick_cdf(-spread / 2 - d)
-    return expiry * jnp.sum(6 * y * z * z * weights * (gain - loss))
+    node = z if horizon is expiry else jnp.minimum(z * jnp.cbrt(expiry / horizon), 1)
+    later = jnp.sqrt(larger(_interpolate(depth**2, node), 1e-30))
+    # The spot and the strike come in last, so that a group shares all the rest.
+    weights, offset = expiry * 6 * y * z * z * weights, (later + (rate - income) * time) / spread
+    interest, dividends, precision = rate * jnp.exp(-rate * time), income * jnp.exp(-income * time), 1 / spread
+    gain = strike * (weights * interest) * quick_cdf((spread / 2 - offset) - gap * precision)
+    loss = spot * (weights * dividends) * quick_cdf((-spread / 2 - offset) - gap * precision)
+    return dot(gain - loss, np.ones(len(y), y.dtype))
 
 
-def _rule(put: Terms, distance: Array, points: int, split: bool) -> tuple[Array, Array]:
-    """Points and weights on [0, 1] in y, which grows as the square root of the time from now.
+def rule_for(put: Terms, distance: Array, points: int, split: bool) -> Rule:
+    """The rule for a spot this `distance`, in log, from the boundary.
 
     A spot near the boundary makes the integrand switch on at y ~ distance / vol, and gamma comes mostly from
     there, so a sinh map crowds points around it. With `split` there is also a break where the drift alone
@@ -49,7 +59,7 @@ def _rule(put: Terms, distance: Array, points: int, split: bool) -> tuple[Array,
         weights = jnp.concatenate([middle * weights, (1 - middle) * weights])
     growth = jnp.expm1(reach * nodes)
     sinh = growth * (growth + 2) / (2 * (growth + 1))
-    return scale * sinh, scale * reach * (growth + 1 - sinh) * weights
+    return Rule(scale * sinh, scale * reach * (growth + 1 - sinh) * weights)
 
 
 def _interpolate(values: Array, z: Array) -> Array:

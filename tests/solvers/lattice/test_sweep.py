@@ -95,7 +95,9 @@ def slivers(draws):
 def late_dividends(draws):
     time, cash = draws.shortly_before_expiry(), draws.spread(0.1, 60)
     model = draws.flat.replace(dividends=jl.Dividends(times=time[:, None], cash=cash[:, None]))
-    truth = draws.expected(lambda spots: draws.black(np.maximum(spots - cash, 0), draws.strike, draws.expiry - time), time)
+    truth = draws.expected(
+        lambda spots: draws.black(np.maximum(spots - cash, 0), draws.strike, draws.expiry - time), time
+    )
     return jl.Vanilla(**draws.option), model, truth
 
 
@@ -119,12 +121,6 @@ def test_the_estimate_covers_the_error(book, dtype):
     contract, model, truth = book(draws)
     price, estimate, status = map(np.asarray, jl.evaluate(*jax.tree.map(dtype, (contract, model))))
     error, priced = abs(price - truth), status == jl.Status.OK
-    import os
-    if os.environ.get("SHOW"):
-        print("\n", book.__name__, dtype, "priced", priced.mean(), "q", np.nanquantile(error, [.5,.9,.99,1]), "cover", np.mean(error<=estimate+1e-6))
-        how = solvers.Auto().explain(contract, model)
-        for i in [*np.argsort(-np.nan_to_num(error, nan=1e9))[:5], *np.argsort(-np.nan_to_num(error/(estimate+1e-6)))[:3]]:
-            print(f"  {i} {draws.kind[i]} K={draws.strike[i]:.2f} T={draws.expiry[i]:.4g} v={draws.vol[i]:.3f} r={draws.rate[i]:.3f} q={draws.income[i]:.3f}", *(f"{x}={getattr(contract,x)[i]:.5g}" for x in ("lower","upper") if getattr(contract,x,None) is not None), f"truth={truth[i]:.5f} err={price[i]-truth[i]:.1e} est={estimate[i]:.1e}", how[i][22:])
     assert priced.mean() >= 0.99
     error, estimate = error[priced], estimate[priced] + 1e-6  # the truth's own error
     assert np.mean(error <= estimate) >= 0.99
