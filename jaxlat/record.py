@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, Self, cast, dataclass_transform
+from typing import ClassVar, NamedTuple, Self, cast, dataclass_transform
 
 import jax
 import numpy as np
@@ -36,6 +36,8 @@ class Record:
     Construction converts the fields and checks their structure. Values are checked by the verbs, through
     `violations`, because `evaluate` must accept bad ones.
     """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]] = {}
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr="__repr__" not in vars(cls))(cls)
@@ -99,7 +101,7 @@ class Record:
 
     def entries(self, prefix: str = "") -> Iterator[Entry]:
         """Every numeric leaf, in pytree order."""
-        for name, spec in _specs(type(self)):
+        for name, spec in _specs(cast(type, type(self))):
             if isinstance(value := getattr(self, name), Record):
                 yield from value.entries(f"{prefix}{name}.")
             else:
@@ -125,18 +127,18 @@ class Record:
         return ((name, value) for name, value in vars(self).items() if isinstance(value, Record))
 
     def _own_entries(self) -> Iterator[Entry]:
-        for name, spec in _specs(type(self)):
+        for name, spec in _specs(cast(type, type(self))):
             if not isinstance(value := getattr(self, name), Record):
                 yield from _entries(name, value, spec)
 
     def _flatten(self) -> tuple[list[object], tuple]:
         """Single words and undeclared fields are static; all else is data."""
-        values, (declared, undeclared) = vars(self), _declared(type(self))
+        values, (declared, undeclared) = vars(self), _declared(cast(type, type(self)))
         data = tuple([name for name in declared if not isinstance(values[name], str)])
         static = tuple([(name, values[name]) for name in undeclared + declared if name not in data])
         return [values[name] for name in data], (data, static)
 
-    def _flatten_with_keys(self) -> tuple[list[Any], tuple]:
+    def _flatten_with_keys(self) -> tuple[list[object], tuple]:
         children, layout = self._flatten()
         return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
 

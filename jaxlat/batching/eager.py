@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.batching import programs, threads
+from jaxlat.batching import programs, store, threads
 from jaxlat.batching.kernel import Kernel, over_chunk
 from jaxlat.batching.policy import FEW, Policy, default_device
 
@@ -41,8 +41,8 @@ class Program(NamedTuple):
     """It takes a table of `capacity` options, and is told at run time how many chunks of them to work on."""
 
     compiled: jax.stages.Compiled
-    outputs: list[Shape]
-    """For one option."""
+    """It gives a dict of one entry: the table of results, under the shapes of one option's outputs."""
+    outputs: Sequence[Shape]
 
 
 def run(
@@ -65,7 +65,7 @@ def run(
         table[:, count : chunks * chunk] = table[:, count - 1 : count]  # the last chunk is filled with a valid option
         # A worker thread inherits no settings, a compiled program refuses `disable_jit`, and a NaN may be an answer.
         with jax.enable_x64(x64), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
-            results[:, rows] = np.asarray(program.compiled(np.int32(chunks), table, common))[:, :count]
+            results[:, rows] = np.asarray(*program.compiled(np.int32(chunks), table, common).values())[:, :count]
 
     calls = []
     for number, kernel in enumerate(kernels):
@@ -74,7 +74,7 @@ def run(
             if options.size > chunk and (order := kernel.sort_key(leaves)) is not None:
                 options = options[np.argsort(order[options], kind="stable")]
             key = kernel, inputs, chunk, chunk * policy.chunks_per_call
-            program = programs.cached((*key, x64, default_device()), functools.partial(_compile, *key))
+            program = programs.cached((key, x64, default_device()), functools.partial(_compile, *key))
             calls += [functools.partial(call, program, chunk, part) for part in _parts(options, *key[2:], workers)]
 
     outputs = program.outputs if calls else [x.shape for x in jax.eval_shape(kernels[0], inputs.structs)]
@@ -115,27 +115,23 @@ def _working_size(kernel: Kernel, inputs: Inputs) -> int:
 
 
 def _compile(kernel: Kernel, inputs: Inputs, chunk: int, capacity: int) -> Program:
-    function = over_chunk(kernel, inputs.shared)
-    outputs: list[Shape] = []
-
-    def of_chunk(table: Array, common: list[Array]) -> Array:
+    def of_chunk(table: Array, common: list[Array]) -> list[Array]:
         own, rest = iter(_unpacked(table, inputs.own_shapes)), iter(common)
-        results = function([next(rest if whole else own) for whole in inputs.shared])
-        outputs[:] = [x.shape[1:] for x in results]
-        return jnp.concatenate([x.reshape(chunk, -1).T.astype(table.dtype) for x in results])
+        return over_chunk(kernel, inputs.shared)([next(rest if whole else own) for whole in inputs.shared])
 
-    def program(chunks: Array, table: Array, common: list[Array]) -> Array:
-        if capacity == chunk:
-            return of_chunk(table, common)
+    def program(chunks: Array, table: Array, common: list[Array]) -> dict[tuple[Shape, ...], Array]:
+        def work(i: Array | int, results: Array) -> Array:
+            outputs = of_chunk(lax.dynamic_slice_in_dim(table, i * chunk, chunk, axis=1), common)
+            packed = jnp.concatenate([x.reshape(chunk, -1).T.astype(table.dtype) for x in outputs])
+            return lax.dynamic_update_slice_in_dim(results, packed, i * chunk, axis=1)
 
-        def work(i: Array, results: Array) -> Array:
-            piece = lax.dynamic_slice_in_dim(table, i * chunk, chunk, axis=1)
-            return lax.dynamic_update_slice_in_dim(results, of_chunk(piece, common), i * chunk, axis=1)
-
-        height = jax.eval_shape(of_chunk, table[:, :chunk], common).shape[0]
-        return lax.fori_loop(0, chunks, work, jnp.zeros((height, capacity), table.dtype))
+        shapes = tuple(x.shape[1:] for x in jax.eval_shape(of_chunk, table[:, :chunk], common))
+        blank = jnp.zeros((_height(shapes), capacity), table.dtype)
+        return {shapes: work(0, blank) if capacity == chunk else lax.fori_loop(0, chunks, work, blank)}
 
     table = jax.ShapeDtypeStruct((_height(inputs.own_shapes), capacity), inputs.dtype)
     common = [struct for struct, whole in zip(inputs.structs, inputs.shared, strict=True) if whole]
+    lower = functools.partial(jax.jit(program).lower, jax.ShapeDtypeStruct((), np.int32), table, common)
     with jax.disable_jit(False):
-        return Program(jax.jit(program).lower(jax.ShapeDtypeStruct((), np.int32), table, common).compile(), outputs)
+        compiled = store.compiled(lower, (kernel, inputs, chunk, capacity, jax.enable_x64.value), default_device())
+    return Program(compiled, *compiled.out_info)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +41,10 @@ class Plan:
         return tuple(entry.spec.axes for entry in self.entries)
 
     @property
+    def traced(self) -> bool:
+        return any(isinstance(entry.value, jax.core.Tracer) for entry in self.entries)
+
+    @property
     def dtype(self) -> np.dtype:
         return self.contract.expiry.dtype
 
@@ -62,9 +66,9 @@ def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) 
 
     entries = [*contract.entries(), *model.entries(), *extras]
     shape, dtype = broadcast_shape(entries), _precision(entries)
-    structure: Any = jax.tree.structure((contract, model, tuple(0 for _ in extras)))
+    structure = jax.tree.structure((contract, model, tuple(0 for _ in extras)))
     with jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
-        contract, model, values = structure.unflatten([_cast(entry.value, dtype) for entry in entries])
+        contract, model, values = jax.tree.unflatten(structure, [_cast(entry.value, dtype) for entry in entries])
         solver.check(contract, model)
         priced, refusals = _within_reach(solver, contract, model)
         solvers, route = _assign(solver.routes(priced, model))
@@ -121,7 +125,7 @@ def _cast(value: Array, dtype: np.dtype) -> Array:
     )
 
 
-def _within_reach(solver: Solver, contract: Contract, model: Model) -> tuple[Any, list[Violation]]:
+def _within_reach(solver: Solver, contract: Contract, model: Model) -> tuple[Contract, list[Violation]]:
     """If a mixed book's American options are beyond the solver: the book as all European, and their violation."""
     if isinstance(contract.american, bool) or solver.covers(contract, model, Term.AMERICAN):
         return contract, []

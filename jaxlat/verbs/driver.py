@@ -79,7 +79,7 @@ def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) ->
     """The outputs of `run`. If the input is concrete, any violation other than a NaN input raises ValueError."""
     raise_violations(plan)
     outputs, status = run(function, plan, gives_greeks)
-    if status is plan.status or is_traced(status, plan.contract, plan.model, plan.extras):
+    if status is plan.status or plan.traced or is_traced(status):
         return outputs
     if np.any(failed := np.asarray(status != plan.status)):
         solver = plan.solvers[plan.route[failed][0]]
@@ -89,7 +89,7 @@ def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) ->
 
 def raise_violations(plan: Plan) -> None:
     """If the input is concrete, raise ValueError on any violation other than a NaN."""
-    for violation in () if is_traced(plan.contract, plan.model, plan.extras) else plan.violations:
+    for violation in () if plan.traced else plan.violations:
         if violation.status != Status.MISSING:
             raise ValueError(describe(violation))
 

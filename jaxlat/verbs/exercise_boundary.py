@@ -1,6 +1,7 @@
 """The spot at which early exercise becomes optimal."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,8 @@ from jaxlat.contracts import Vanilla
 from jaxlat.fields import Number, to_numbers
 from jaxlat.models import Flat, OneAsset
 from jaxlat.models.curve import value_at
-from jaxlat.numerics.arrays import namespace
-from jaxlat.record import Entry, align
+from jaxlat.numerics.arrays import larger, namespace
+from jaxlat.record import Entry, align, due_by, not_after
 from jaxlat.solvers import BoundaryIteration, Solver
 from jaxlat.solvers.base import WithDerivativesOf
 from jaxlat.verbs import driver
@@ -23,6 +24,7 @@ _SEARCH_RANGE = 12.0
 _BISECTIONS = 30
 _CONTOUR_GAP = 0.15
 """In standard deviations of the log spot at expiry."""
+_DAY = 1 / 365
 _BLUR = 0.05
 """How far short of the true boundary a coarse lattice may put it, as a share of the spot."""
 
@@ -33,6 +35,9 @@ def exercise_boundary(contract: Vanilla, model: OneAsset, times: ArrayLike, solv
     `times` run along their last axis, as does the result. Where exercise is never optimal the boundary is 0
     for a put and inf for a call; before now or after expiry it is NaN. Under negative rates, exercise may be
     optimal only between two spots; this is then the one nearer the strike.
+
+    A call may be exercised at the last moment before a dividend. So on an ex-date, and during the day before it,
+    a call's boundary is the spot, with the dividend still in it, from which that exercise pays.
     """
     if type(contract) is not Vanilla or (not isinstance(contract.exercise, str) and contract.european is False):
         raise TypeError("exercise_boundary needs a Vanilla contract with American exercise")
@@ -52,18 +57,41 @@ def _boundary_of_one(solver: Solver, contract: Vanilla, model: Flat, times: Arra
     last = contract.expiry * (1 - np.finfo(times.dtype).eps ** 0.5)  # at expiry, give the limit from before
 
     def at(time: Array) -> Array:
-        elapsed = jnp.clip(time, 0, last)
+        elapsed, drop = _coming_dividend(contract, model, jnp.clip(time, 0, last), last)
         later = contract.elapse(elapsed), model.elapse(elapsed)
-        spot = solver.critical_spot(*later) if isinstance(solver, BoundaryIteration) else _search(solver, *later)
+        spot = solver.critical_spot(*later) if isinstance(solver, BoundaryIteration) else _search(solver, *later, drop)
         return jnp.where((time >= 0) & (time <= contract.expiry), spot, jnp.nan)
 
     return 0 * lax.stop_gradient(solver.price(contract, model)), lax.map(at, times)
 
 
+class _Drop(NamedTuple):
+    """What a dividend takes from the spot, between the holder's decision and the next instant."""
+
+    share: Array
+    cash: Array
+
+
+def _coming_dividend(contract: Vanilla, model: OneAsset, time: Array, last: Array) -> tuple[Array, _Drop]:
+    """For a call within a day of an ex-date, that date and its dividend; otherwise `time`, and none."""
+    if (dividends := model.dividends) is None:
+        return time, _Drop(0 * time, 0 * time)
+    near = contract.is_call & due_by(dividends.times, contract.expiry)
+    near &= not_after(time, dividends.times) & not_after(dividends.times, time + _DAY)
+    date = jnp.min(jnp.where(near, dividends.times, jnp.inf))
+    paid = near & not_after(dividends.times, date)
+    share, cash = (
+        0 * time if x is None else jnp.sum(jnp.where(paid, x, 0)) for x in (dividends.proportional, dividends.cash)
+    )
+    # A dividend on the expiry date is still to come at `last`, so the price holds it already.
+    size = jnp.where(date <= last, 1, np.finfo(time.dtype).eps)
+    return jnp.where(near.any(), jnp.minimum(date, last), time), _Drop(size * share, size * cash)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _search(solver: Solver, contract: Vanilla, model: OneAsset) -> Array:
+def _search(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop) -> Array:
     """The boundary from any solver's prices."""
-    spot, exercised = _bisect(solver, contract, model)
+    spot, exercised = _bisect(solver, contract, model, drop)
     return jnp.where(exercised & contract.american, spot, jnp.where(contract.is_call, jnp.inf, 0 * spot))
 
 
@@ -73,10 +101,10 @@ def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Arr
 
     At the boundary itself a lattice's derivatives are too rough, however many steps it has.
     """
-    finer = solver.differentiable(*primals).for_curvature(primals[0])
+    finer = solver.differentiable(*primals[:2]).for_curvature(primals[0])
     smooth = finer.smooth if isinstance(finer, WithDerivativesOf) else finer
-    contract, model = lax.stop_gradient(primals)
-    boundary, exercised = _bisect(smooth, contract, model)
+    contract, model, drop = lax.stop_gradient(primals)
+    boundary, exercised = _bisect(smooth, contract, model, drop)
     gap = _CONTOUR_GAP * jnp.sqrt(model.total_variance(contract.expiry))
 
     def speed(count: Array) -> tuple[Array, Array]:
@@ -89,7 +117,7 @@ def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Arr
     return _search(solver, *primals), jnp.where(falls.all(), 3 * (near - middle) + far, 0)
 
 
-def _bisect(solver: Solver, contract: Vanilla, model: OneAsset) -> tuple[Array, Array]:
+def _bisect(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop) -> tuple[Array, Array]:
     """The last spot, going in from the strike, at which the option is held; and whether exercise follows.
 
     The time value is convex, so "positive and still falling" holds up to one point and never after it.
@@ -97,7 +125,7 @@ def _bisect(solver: Solver, contract: Vanilla, model: OneAsset) -> tuple[Array, 
 
     def probe(depth: Array) -> tuple[Array, Array]:
         spot = contract.strike * jnp.exp(contract.sign * depth)
-        value, slope = _time_value(solver, contract, model, spot)
+        value, slope = _time_value(solver, contract, model, drop, spot)
         positive = value > 64 * np.finfo(spot.dtype).eps * jnp.maximum(spot, contract.strike)
         return positive, positive & (contract.sign * slope < 0)
 
@@ -113,13 +141,14 @@ def _bisect(solver: Solver, contract: Vanilla, model: OneAsset) -> tuple[Array, 
     # A time value can also be too small to see. Exercise is worth while only where waiting has a cost.
     rate, income = (value_at(term, zero[None] + 1e-9)[0] for term in (model.rate, model.dividend_yield))
     costs = contract.sign * (income * spot * (1 + contract.sign * _BLUR) - rate * contract.strike) > 0
-    return spot, exercised & costs
+    return spot, exercised & (costs | (drop.share + drop.cash > 0))
 
 
-def _time_value(solver: Solver, contract: Vanilla, model: OneAsset, spot: Array) -> tuple[Array, Array]:
+def _time_value(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop, spot: Array) -> tuple[Array, Array]:
     """The price less the gain from exercise, and its slope in the spot."""
 
     def excess(spot: Array) -> Array:
-        return solver.price(contract, model.with_fields(spot=spot)) - contract.sign * (spot - contract.strike)
+        after = larger(spot - drop.share * spot - drop.cash, np.finfo(spot.dtype).eps * spot)
+        return solver.price(contract, model.with_fields(spot=after)) - contract.sign * (spot - contract.strike)
 
     return jax.jvp(excess, (spot,), (jnp.ones_like(spot),))

@@ -34,7 +34,7 @@ def test_a_custom_put_has_the_vanilla_greeks():
 def test_a_jump_between_nodes_is_integrated():
     d2 = (np.log(100 / STRIKES) + 0.03 - 0.25**2 / 2) / 0.25
     prices = jl.price(jl.Custom(payoff=digital, params=STRIKES, expiry=1), MARKET)
-    np.testing.assert_allclose(prices, np.exp(-0.05) * norm.cdf(d2), atol=5e-5)  # a plain tree is off by 2e-2
+    np.testing.assert_allclose(prices, np.exp(-0.05) * norm.cdf(d2), atol=2e-5)  # a plain tree is off by 2e-2
 
 
 def test_a_payoff_that_grows_fast_and_can_be_negative():

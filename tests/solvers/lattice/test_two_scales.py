@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import jaxlat as jl
 from jaxlat import solvers
@@ -132,3 +132,15 @@ def test_a_price_just_outside_the_exercise_boundary_agrees_with_its_greeks():
     assert 0 < exercised.sum() < len(spots) and (greeks.price >= spots - 100).all()
     assert (greeks.vega[exercised] == 0).all() and (greeks.delta[exercised] == 1).all()
     assert (greeks.vega[~exercised] > 0).all() and (greeks.delta[~exercised] < 1).all()
+
+
+def test_a_calls_boundary_just_before_an_ex_date():
+    call = jl.Vanilla(kind="call", strike=100, expiry=1, exercise="american")
+    model = market(0.25, 0.05, dividends=jl.Dividends(times=[0.75], cash=3.0))
+    boundary = jl.exercise_boundary(call, model, [0.5, 0.74, 0.75 - 1e-6, 0.75, 0.75 + 1e-6])
+
+    def time_value(spot):
+        return np.exp(-0.0125) * black(1, (spot - 3) * np.exp(0.0125), 100, 0.125) - (spot - 100)
+
+    critical = optimize.brentq(time_value, 100, 200)
+    assert_allclose(boundary, [np.inf, np.inf, critical, critical, np.inf], atol=5e-3)
