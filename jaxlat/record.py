@@ -37,7 +37,7 @@ class Record:
     `violations`, because `evaluate` must accept bad ones.
     """
 
-    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]] = {}
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr="__repr__" not in vars(cls))(cls)
@@ -60,8 +60,7 @@ class Record:
 
     def features(self) -> set[Feature]:
         """What a solver must handle to price this record. A solver refuses any feature it does not list."""
-        own = self.defining_class()
-        unknown = set() if own.__module__.startswith("jaxlat.") else {own}
+        unknown: set[Feature] = set() if self.is_built_in() else {self.defining_class()}
         return unknown | {feature for _, record in self._parts() for feature in record.features()}
 
     @classmethod
@@ -69,6 +68,10 @@ class Record:
     def defining_class(cls) -> type:
         """This class or, if it only adds conveniences, the one that it adds them to."""
         return next((base for base in cls.__mro__ if issubclass(base, Record) and base.adds_meaning()), cls)
+
+    @classmethod
+    def is_built_in(cls) -> bool:
+        return cls.defining_class().__module__.startswith("jaxlat.")
 
     @classmethod
     def adds_meaning(cls) -> bool:

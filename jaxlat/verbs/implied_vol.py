@@ -21,10 +21,10 @@ from numpy.typing import ArrayLike
 from jaxlat.batching import FEW, Kernel, map_options
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
-from jaxlat.models import BlackScholes, Model, OneAsset
+from jaxlat.models import BlackScholes, Diffusion, Model, OneAsset
 from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, namespace
 from jaxlat.record import Entry, align
-from jaxlat.solvers import Analytic, Solver
+from jaxlat.solvers import Analytic, Auto, Solver
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.plan import Plan
 from jaxlat.status import Status
@@ -108,6 +108,8 @@ def _first_status(plan: Plan) -> Array:
 def without_vol(model: Model) -> BlackScholes:
     """The model's spot, rates and dividends, as a `BlackScholes` with vol 0."""
     if isinstance(model, OneAsset):
+        if not (model.is_built_in() or Diffusion in type(model).__bases__):
+            Auto().check(Vanilla(kind="call", strike=1.0, expiry=1.0), model)  # it may add more than a vol
         return BlackScholes(spot=0.0, vol=0.0).with_fields(
             spot=model.spot, rate=model.rate, dividend_yield=model.dividend_yield, dividends=model.dividends
         )

@@ -54,12 +54,11 @@ def test_traces_inside_shard_map(case):
     assert jax.eval_shape(prices, np.ones(2)).shape[0] == 2
 
 
-@for_each(case for case in CASES if case.truth is not None)
+@for_each(CASES)
 def test_error_estimate_is_honest(case):
     truth = np.asarray(case.truth() if callable(case.truth) else case.truth)
     result = jl.evaluate(case.contract, case.model, case.solver)
     actual, estimate = abs(np.asarray(result.price) - truth), np.asarray(result.error)
-    rounding = 1e-6  # of the published tables
     assert (result.status == jl.Status.OK).all()
-    assert np.mean(actual <= estimate + rounding) >= 0.95
-    assert np.median(estimate) <= 20 * np.median(actual) + rounding
+    assert np.mean(actual <= estimate + case.precision) >= 0.95
+    assert np.median(estimate) <= 20 * np.median(actual) + case.precision

@@ -17,9 +17,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.interpolation import taylor_coefficients
+from jaxlat.numerics.quadrature import gauss_legendre
 
 CURVATURE_STEPS = 1024
 """Enough steps to bring volga within 0.1% of vega / vol for 95% of American options."""
+_Y, _WEIGHTS = gauss_legendre(8)
+_BEND = float(_WEIGHTS @ (12 * _Y**2 * (1 - _Y) / (1 + 5 * _Y)) / (_WEIGHTS @ (_Y * (1 - _Y)) ** 2))
+"""The size of the quartic in `paste`: about 8.2."""
 
 
 def paste(hold: Array, exercise: Array, cost: Array, outer: Numeric, drift: Numeric = 0.0) -> Array:
@@ -32,7 +36,7 @@ def paste(hold: Array, exercise: Array, cost: Array, outer: Numeric, drift: Nume
     term, which for outer = 1 / 6 lowers the value by 12 drift * cost * y**2 (1 - y) / (1 + 5 y); a quartic
     with the same mean stands in for that.
     """
-    bend = 0.0 if isinstance(drift, float) and not drift else 8.2 * jnp.clip(lax.stop_gradient(drift), -0.25, 0.25)
+    bend = 0.0 if isinstance(drift, float) and not drift else _BEND * jnp.clip(lax.stop_gradient(drift), -0.25, 0.25)
     return _paste(hold, exercise, cost, outer, bend)
 
 

@@ -7,14 +7,23 @@ import importlib
 import pkgutil
 from typing import Any, NamedTuple
 
+import jaxlat as jl
+
 
 class Case(NamedTuple):
     name: str
     contract: Any
     model: Any
     solver: Any
-    truth: Any = None
-    """Independent prices, or a function that gives them. If present, the error estimate must cover the error."""
+    truth: Any
+    """The right prices, or a function that gives them. The error estimate must cover the error."""
+    precision: float = 1e-6
+    """Of the truth: by default, the rounding of a published table."""
+
+
+def priced_by(solver, contract, model):
+    """A truth from another method or, where there is none, from a far finer one."""
+    return lambda: jl.price(contract, model, solver)
 
 
 def all_cases():

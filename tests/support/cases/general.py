@@ -3,7 +3,7 @@ import numpy as np
 import jaxlat as jl
 from jaxlat import solvers
 from tests.support import pde, tables
-from tests.support.cases import Case
+from tests.support.cases import Case, priced_by
 
 rows = tables.load("breen1991_table3")
 dates = [[*map(float, times.split(";")), np.inf, np.inf][:3] for times in rows.dividend_times]
@@ -29,7 +29,13 @@ def monitored_by_pde():
 
 CASES = [
     Case("cash_dividends", tables.vanilla(rows), with_cash, solvers.Lattice(48), rows.converged_cash),
-    Case("knock_in_on_local_vol", knock_in, surface, solvers.Auto("fast")),
+    Case(
+        "knock_in_on_local_vol",
+        knock_in,
+        surface,
+        solvers.Auto("fast"),
+        priced_by(solvers.Lattice(2048), knock_in, surface),
+    ),
     Case(
         "monitored", monitored, jl.BlackScholes(spot=100.0, vol=0.25, rate=0.05), solvers.Lattice(48), monitored_by_pde
     ),
