@@ -5,7 +5,7 @@ import jaxlat.fits as fits
 import jaxlat.solvers as solvers
 from jaxlat.clock import Clock
 from jaxlat.contracts import Asian, Barrier, Bermudan, Capped, Custom, Digital, Lookback, Rainbow, Touch, Vanilla
-from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, TwoAssets
+from jaxlat.models import BlackScholes, Curve, Dividends, Heston, Jumps, LocalVol, TwoAssets
 from jaxlat.status import Status
 from jaxlat.verbs.bounds import Bounds, bounds
 from jaxlat.verbs.calibrate import Calibration, Progress, calibrate
@@ -35,8 +35,10 @@ __all__ = [
     "Evaluation",
     "Greeks",
     "GreeksCheck",
+    "Heston",
     "HigherGreeks",
     "ImpliedVol",
+    "Jumps",
     "LocalVol",
     "Lookback",
     "Progress",

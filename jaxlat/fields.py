@@ -47,6 +47,7 @@ NOT_NEGATIVE = (_NOT_NEGATIVE,)
 AMOUNT = (_NOT_NEGATIVE, _FINITE)
 POSITIVE = (Rule(lambda x: x <= 0, "must be positive"), _FINITE)
 EXPIRY = (_NOT_NEGATIVE._replace(status=Status.EXPIRED), _FINITE)
+CORRELATION = (Rule(lambda x: abs(x) > 1, "must be between -1 and 1"),)
 VOL = (
     *AMOUNT,
     Rule(lambda x: x > MAX_VOL, f"is above {MAX_VOL:g} and looks like a percentage (write 20% as 0.2)"),

@@ -16,14 +16,16 @@ from jaxlat.io.hints import Hints
 from jaxlat.io.messages import Doubts, InputError, quoted, reading
 from jaxlat.io.sheet import Sheet, load_table
 from jaxlat.io.writing import replacing
-from jaxlat.models import BlackScholes, Curve, Dividends, LocalVol, OneAsset
+from jaxlat.models import BlackScholes, Curve, Dividends, Heston, Jumps, LocalVol, OneAsset
 from jaxlat.record import Record
 from jaxlat.solvers.plan import describe
 from jaxlat.status import Status
 
 FORMAT, VERSION = "jaxlat market", 1
 
-_RECORDS: dict[str, type[Record]] = {cls.__name__: cls for cls in (BlackScholes, LocalVol, Curve, Dividends)}
+_RECORDS: dict[str, type[Record]] = {
+    cls.__name__: cls for cls in (BlackScholes, LocalVol, Heston, Curve, Dividends, Jumps)
+}
 """What a file may hold. Each is stored field by field, so a new model needs only its name here."""
 _INFINITY = "inf"
 """JSON has no number for what pads a schedule."""

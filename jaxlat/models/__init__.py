@@ -1,10 +1,25 @@
 """What moves the asset: dynamics, curves and dividends."""
 
-from jaxlat.models.base import Diffusion, Model, OneAsset
+from jaxlat.models.base import Affine, Diffusion, Model, OneAsset
 from jaxlat.models.black_scholes import BlackScholes, Flat
 from jaxlat.models.curve import Curve
 from jaxlat.models.dividends import Dividends
+from jaxlat.models.heston import Heston
+from jaxlat.models.jumps import Jumps
 from jaxlat.models.local_vol import LocalVol
 from jaxlat.models.two_assets import TwoAssets
 
-__all__ = ["BlackScholes", "Curve", "Diffusion", "Dividends", "Flat", "LocalVol", "Model", "OneAsset", "TwoAssets"]
+__all__ = [
+    "Affine",
+    "BlackScholes",
+    "Curve",
+    "Diffusion",
+    "Dividends",
+    "Flat",
+    "Heston",
+    "Jumps",
+    "LocalVol",
+    "Model",
+    "OneAsset",
+    "TwoAssets",
+]

@@ -8,7 +8,8 @@ from jaxlat.features import Feature
 from jaxlat.fields import AMOUNT, FINITE, Numbers, number, part
 from jaxlat.models.curve import Curve, TermStructure, integral
 from jaxlat.models.dividends import Dividends
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.models.jumps import Jumps
+from jaxlat.numerics.arrays import Mask, Numeric
 from jaxlat.record import Record
 
 
@@ -64,3 +65,24 @@ class Diffusion(OneAsset):
     @classmethod
     def adds_meaning(cls) -> bool:
         return super().adds_meaning() or "local_vol" in vars(cls)
+
+
+class Affine(OneAsset):
+    """An asset whose log has known moments: a diffusion that does not depend on the spot, and optional `jumps`."""
+
+    jumps: Jumps | None = part(Jumps, default=None)
+
+    def diffusion_variance(self, expiry: Array) -> Array:
+        """The expected variance from now to expiry, without the jumps. It sees the whole batch."""
+        raise NotImplementedError
+
+    def log_moment(self, power: Array, expiry: Array) -> Array:
+        """For one option, log E[(spot at expiry / forward)**power] at each complex power, without the jumps."""
+        raise NotImplementedError
+
+    def has_moment(self, power: Array, expiry: Array) -> Mask:
+        """Whether that moment is finite, at each real power."""
+        return True
+
+    def total_variance(self, expiry: Array) -> Array:
+        return self.diffusion_variance(expiry) + (0 if self.jumps is None else self.jumps.total_variance(expiry))

@@ -8,15 +8,15 @@ from jax import Array
 
 from jaxlat.features import Feature
 from jaxlat.fields import VOL, number
-from jaxlat.models.base import Diffusion
-from jaxlat.models.curve import Curve, TermStructure, value_at
+from jaxlat.models.base import Affine, Diffusion
+from jaxlat.models.curve import Curve, TermStructure, integral, value_at
 from jaxlat.status import Violation
 
 
-class BlackScholes(Diffusion):
+class BlackScholes(Diffusion, Affine):
     """dS / S = (rate - dividend_yield) dt + vol dW, with optional discrete `dividends`.
 
-    Each of `vol`, `rate` and `dividend_yield` is an array or a `Curve`.
+    Each of `vol`, `rate` and `dividend_yield` is an array or a `Curve`. With `jumps` this is Merton's (1976) model.
     """
 
     vol: TermStructure = number(VOL, also=(Curve,))
@@ -25,6 +25,12 @@ class BlackScholes(Diffusion):
 
     def local_vol(self, time: Array, log_spots: Array) -> Array:
         return jnp.broadcast_to(value_at(self.vol, time[None]), log_spots.shape)
+
+    def diffusion_variance(self, expiry: Array) -> Array:
+        return integral(self.vol, expiry, power=2)
+
+    def log_moment(self, power: Array, expiry: Array) -> Array:
+        return self.diffusion_variance(expiry) * power * (power - 1) / 2
 
     def features(self) -> set[Feature]:
         return super().features() - {BlackScholes}

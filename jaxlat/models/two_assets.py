@@ -6,7 +6,7 @@ from typing import Self, cast
 import numpy as np
 from jax import Array
 
-from jaxlat.fields import Numbers, Rule, number, part
+from jaxlat.fields import CORRELATION, Numbers, number, part
 from jaxlat.models.base import Model
 from jaxlat.models.black_scholes import BlackScholes, Flat
 from jaxlat.models.curve import Curve
@@ -20,7 +20,7 @@ class TwoAssets(Model):
 
     first: BlackScholes = part(BlackScholes)
     second: BlackScholes = part(BlackScholes)
-    correlation: Numbers = number((Rule(lambda x: abs(x) > 1, "must be between -1 and 1"),))
+    correlation: Numbers = number(CORRELATION)
 
     @property
     def assets(self) -> tuple[BlackScholes, BlackScholes]:

@@ -4,12 +4,13 @@ import numpy as np
 
 from jaxlat.contracts import Capped, Contract, Rainbow, SpotContract, Vanilla
 from jaxlat.features import Term
-from jaxlat.models import BlackScholes, Diffusion, Flat, Model, TwoAssets
+from jaxlat.models import Affine, BlackScholes, Diffusion, Flat, Model, TwoAssets
 from jaxlat.numerics.arrays import Mask
 from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.analytic.barrier import BarrierFormula
 from jaxlat.solvers.analytic.capped import CappedFormula
 from jaxlat.solvers.analytic.digital import DigitalFormula, TouchFormula
+from jaxlat.solvers.analytic.transform import Transform
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import ACCURACIES, Route, Solver, check_precision, check_word
 from jaxlat.solvers.lattice.solver import Lattice
@@ -19,6 +20,7 @@ from jaxlat.solvers.path.lookback_formula import LookbackFormula
 from jaxlat.solvers.path.presets import lattice_for, vecer_for
 from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS
 from jaxlat.solvers.plan import make_plan
+from jaxlat.solvers.two_factor.adi import AdiLattice
 from jaxlat.solvers.two_factor.formulas import EARLY, EUROPEAN
 from jaxlat.solvers.two_factor.plane import PlaneLattice, european_solver
 
@@ -29,6 +31,8 @@ _ITERATION = {
 }
 _PLANE_STEPS = {"fast": (128, 256), "standard": (512, 768), "high": (1536, 2048)}
 """For American exercise, and for Bermudan, whose kinks cost more."""
+_ADI = {"fast": (24, 96, 14), "standard": (60, 176, 24), "high": (240, 512, 48)}
+"""Steps, spots and variances."""
 
 
 class _FlatVanillas(Solver[Vanilla, Flat]):
@@ -59,6 +63,16 @@ class _SpotContracts(Solver[SpotContract, Diffusion]):
         return [*_european(contract, model, *formulas), *Lattice(accuracy=self.accuracy).routes(contract, model)]
 
 
+class _AffineModels(Solver[SpotContract, Affine]):
+    accuracy: str
+
+    handles = AdiLattice.handles
+
+    def routes(self, contract: SpotContract, model: Affine) -> list[Route]:
+        lattice = AdiLattice(*_ADI[self.accuracy])
+        return [*_european(contract, model, Transform()), *lattice.routes(contract, model)]
+
+
 class _PathOptions(Solver[PathOption, BlackScholes]):
     accuracy: str
 
@@ -81,7 +95,7 @@ class _Rainbows(Solver[Rainbow, TwoAssets]):
         return [limit, Route(held, formula.solver), Route(True, lattice)]
 
 
-_FAMILIES = (_FlatVanillas, _CappedOptions, _SpotContracts, _PathOptions, _Rainbows)
+_FAMILIES = (_FlatVanillas, _CappedOptions, _SpotContracts, _AffineModels, _PathOptions, _Rainbows)
 """The first that covers a batch routes it."""
 
 

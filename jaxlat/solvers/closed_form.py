@@ -5,6 +5,7 @@ from jaxlat.models import Model
 from jaxlat.solvers.analytic.barrier import BarrierFormula
 from jaxlat.solvers.analytic.capped import CappedFormula
 from jaxlat.solvers.analytic.digital import DigitalFormula, TouchFormula
+from jaxlat.solvers.analytic.transform import Transform
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Route, Solver
 from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula, ZeroStrikeAsianFormula
@@ -21,6 +22,7 @@ _FORMULAS: tuple[Solver, ...] = (
     ZeroStrikeAsianFormula(),
     LookbackFormula(),
     Stulz(),
+    Transform(),
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxlat.contracts import Contract, Custom
-from jaxlat.models import Curve, LocalVol, Model, TwoAssets
+from jaxlat.models import Curve, Heston, LocalVol, Model, TwoAssets
 from jaxlat.numerics.arrays import namespace
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
@@ -196,6 +196,8 @@ class _Bumps:
 def _typical_vol(asset: Any) -> Array:
     if isinstance(asset, LocalVol):
         vol = asset.vols.mean(axis=(-2, -1))
+    elif isinstance(asset, Heston):
+        vol = ((asset.variance + asset.long_variance) / 2) ** 0.5
     else:
         vol = asset.vol.values.mean(axis=-1) if isinstance(asset.vol, Curve) else asset.vol
     return namespace(vol).maximum(vol, 1e-3)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlat.contracts import Capped, Vanilla
 from jaxlat.features import Term
-from jaxlat.models import BlackScholes
+from jaxlat.models import BlackScholes, OneAsset
 from jaxlat.models.curve import integral
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.normal import cdf, pdf
@@ -55,7 +55,7 @@ def black_with_limits(sign: Numeric, asset: Array, cash: Array, variance: Array)
     return jnp.where(value > 0, value, 0)
 
 
-def lognormal_terms(model: BlackScholes, expiry: Array) -> tuple[Array, Array, Array]:
+def lognormal_terms(model: OneAsset, expiry: Array) -> tuple[Array, Array, Array]:
     """The present value of the asset at expiry, the discount factor, and the variance of the log spot."""
     asset = model.spot
     if (dividends := model.dividends) is not None:

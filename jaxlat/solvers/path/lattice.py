@@ -21,12 +21,12 @@ from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
 from jaxlat.numerics.arrays import larger, running_sum, sum_after
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.kinks import positive_part
 from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.special import quick_log
 from jaxlat.numerics.stencil import interpolate, stencil, take, total
 from jaxlat.solvers.base import rounding_error
 from jaxlat.solvers.path.averaging import PathOption, Timeline, pays_cash, timeline
-from jaxlat.solvers.path.kinks import positive_part
 from jaxlat.solvers.path.limits import StochasticPathSolver, deviation_violation
 from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, gain, log_move, opening, share_of
 from jaxlat.solvers.timeline import is_escrowed

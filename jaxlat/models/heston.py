@@ -1,0 +1,73 @@
+"""Stochastic variance."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlat.fields import AMOUNT, CORRELATION, MAX_VOL, Numbers, Rule, number
+from jaxlat.models.base import Affine
+from jaxlat.numerics.arrays import Numeric, at_least, namespace
+from jaxlat.numerics.complex_math import exprel, logrel, reciprocal, sqrt
+
+_VARIANCE = (*AMOUNT, Rule(lambda x: x > MAX_VOL**2, f"is above {MAX_VOL**2:g} (write a vol of 20% as 0.04)"))
+
+
+class Heston(Affine):
+    """Heston (1993): the variance v of the spot follows dv = reversion (long_variance - v) dt + vol_of_vol sqrt(v) dZ.
+
+    It starts at `variance`, and Z has the given `correlation` with the spot's own noise. The Feller condition need not
+    hold. With `jumps` this is the model of Bates (1996).
+    """
+
+    variance: Numbers = number(_VARIANCE)
+    long_variance: Numbers = number(_VARIANCE)
+    reversion: Numbers = number(AMOUNT)
+    vol_of_vol: Numbers = number(AMOUNT)
+    correlation: Numbers = number(CORRELATION)
+
+    def shift(self, name: str, amount: Numeric) -> Self:
+        """A shift in "vol" moves the roots of both variances."""
+        if name != "vol":
+            return super().shift(name, amount)
+        return self.with_fields(
+            **{name: _shift_root(vars(self)[name], amount) for name in ("variance", "long_variance")}
+        )
+
+    def diffusion_variance(self, expiry: Array) -> Array:
+        xp, speed = namespace(self, expiry), self.reversion * expiry
+        slow = speed < 1e-4
+        memory = xp.where(slow, 1 - speed / 2 + speed**2 / 6, -xp.expm1(-speed) / xp.where(slow, 1, speed))
+        return (memory * self.variance + (1 - memory) * self.long_variance) * expiry
+
+    def log_moment(self, power: Array, expiry: Array) -> Array:
+        """The form of Albrecher et al. (2007), whose log stays on one branch, with no division by the vol of vol."""
+        reversion, pull, discriminant = self._riccati(power)
+        root, convexity = sqrt(discriminant), power * (power - 1)
+        memory, limit = expiry * exprel(-root * expiry), convexity * reciprocal(pull + root)
+        excess = self.vol_of_vol**2 / 2 * limit * memory
+        of_long_variance = reversion * limit * (expiry - memory * logrel(excess))
+        return self.long_variance * of_long_variance + self.variance * convexity * memory * reciprocal(2 + 2 * excess)
+
+    def has_moment(self, power: Array, expiry: Array) -> Array:
+        """Andersen and Piterbarg (2007), proposition 3.1."""
+        _, pull, discriminant = self._riccati(power)
+        root = jnp.sqrt(abs(discriminant))
+        angle = root * expiry / 2
+        return jnp.where(discriminant < 0, angle < jnp.arctan2(root, -pull), -pull * jnp.tanh(angle) < root)
+
+    def _riccati(self, power: Array) -> tuple[Array, Array, Array]:
+        """The reversion, the same under the measure that `power` tilts, and the discriminant of Heston's equation."""
+        # With neither reversion nor vol of vol, `log_moment` would be 0 / 0.
+        reversion = at_least(self.reversion, float(np.finfo(self.reversion.dtype).eps) ** 0.6)
+        tilt, noise = self.correlation * self.vol_of_vol * power, self.vol_of_vol**2 * power
+        discriminant = reversion * (reversion - 2 * tilt) + noise * (1 - (1 - self.correlation**2) * power)
+        return reversion, reversion - tilt, discriminant
+
+
+def _shift_root(variance: Array, amount: Numeric) -> Array:
+    """The variance with `amount` added to its root. A root that falls below 0 gives a negative, impossible variance."""
+    xp = namespace(variance, amount)
+    root = xp.where(variance > 0, xp.where(variance > 0, variance, 1) ** 0.5, 0)
+    return xp.where(root + amount < 0, -1, 1).astype(root.dtype) * (variance + amount * (2 * root + amount))

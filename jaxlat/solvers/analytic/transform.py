@@ -1,0 +1,147 @@
+"""European options under any model whose moments are known, by Fourier inversion.
+
+Lewis (2001) eq. 3.11 gives a price as an integral over the moments of power 1/2 + iu. Here it corrects the
+Black-Scholes price of like variance, and the trapezoidal rule sums it. That rule's only error is to repeat the
+correction at even intervals of the log strike, so the interval is made as wide as the correction. Neither the nodes
+nor the moments depend on the spot or the strike.
+"""
+
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlat.batching import Sharing
+from jaxlat.contracts import Digital, Vanilla
+from jaxlat.features import Term
+from jaxlat.models import Affine, Heston
+from jaxlat.numerics import complex_math
+from jaxlat.numerics.arrays import Numeric, at_least, dot
+from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, black, lognormal_terms
+from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.solvers.limits import Deterministic, escrow_violations, has_no_variance
+from jaxlat.status import Violation
+
+_BLOCK = 32
+"""Nodes summed at a time."""
+_POWERS = 16
+"""Moments tried on each side, to bound a tail."""
+
+
+class Transform(Solver[Vanilla | Digital, Affine]):
+    """Calls, puts and digitals, to within about `tolerance` times the spot.
+
+    The sum runs until the moments have died away. Where they hardly do, as at a correlation of 1 or -1, it fades out
+    by `most_nodes`, which blurs the price only over strikes very near the edge of the distribution.
+    """
+
+    tolerance: float = 1e-10
+    most_nodes: int = 2**16
+
+    handles = ({Vanilla, Digital, Heston, Term.JUMPS, *LOGNORMAL_MARKETS},)
+
+    def price(self, contract: Vanilla | Digital, model: Affine) -> Array:
+        asset, discount, _ = lognormal_terms(model, contract.expiry)
+        cash = contract.strike * discount
+
+        def vanilla(cash: Array) -> Array:
+            return self._vanilla(contract, model, asset, cash)
+
+        if isinstance(contract, Vanilla):
+            return at_least(vanilla(cash), jnp.maximum(contract.sign * (asset - cash), 0))
+        value, slope = jax.jvp(vanilla, (cash,), (jnp.ones_like(cash),))
+        paid = value - cash * slope if contract.pays == "asset" else -discount * slope
+        return contract.amount * at_least(contract.sign * paid, 0)
+
+    def error(self, contract: Vanilla | Digital, model: Affine, price: Array) -> Array:
+        rough = Transform(30 * self._tolerance(price), self.most_nodes // 4).price(contract, model)
+        size = abs(price) + abs(contract.gain(model.spot)) + abs(contract.gain(0 * model.spot))
+        return abs(price - rough) + self._tolerance(price) * size + rounding_error(size)
+
+    def routes(self, contract: Vanilla | Digital, model: Affine) -> list[Route]:
+        return [Route(has_no_variance(contract, model) | (contract.strike == 0), Deterministic()), Route(True, self)]
+
+    def violations(self, contract: Vanilla | Digital, model: Affine) -> Iterator[Violation]:
+        return escrow_violations(contract, model)
+
+    def sharing(self) -> Sharing:
+        return Sharing({"spot", "strike", "kind.codes", "amount"}, least=4)
+
+    def working_size(self, contract: Vanilla | Digital, model: Affine) -> int:
+        return 4 * _BLOCK
+
+    def sort_key(self, contract: Vanilla | Digital, model: Affine) -> Array | None:
+        """A chunk sums as many nodes as its slowest option needs: about the square of vol of vol over vol."""
+        if not isinstance(model, Heston):
+            return None
+        noise = model.vol_of_vol**2 * contract.expiry**2 / model.total_variance(contract.expiry)
+        return noise / (1 + model.reversion * contract.expiry) / (1.001 - model.correlation**2) ** 0.5
+
+    def _tolerance(self, like: Array) -> float:
+        return max(self.tolerance, float(np.finfo(like.dtype).eps))
+
+    def _vanilla(self, contract: Vanilla | Digital, model: Affine, asset: Array, cash: Array) -> Array:
+        """The call or put, from the present values of the asset and the strike."""
+        expiry, tolerance = contract.expiry, self._tolerance(asset)
+        variance = lax.stop_gradient(model.total_variance(expiry))
+        below, above = _tails(*lax.stop_gradient((model, expiry)), variance, tolerance)
+        spacing, moneyness = 2 * np.pi / (below + above), jnp.log(cash / asset)
+        correction = spacing / np.pi * self._sum(model, expiry, variance, spacing, moneyness)
+        correction = jnp.where((moneyness > -below) & (moneyness < above), correction, 0)
+        return black(contract.sign, asset, cash, jnp.sqrt(variance)) + asset * jnp.exp(moneyness / 2) * correction
+
+    def _sum(self, model: Affine, expiry: Array, variance: Array, spacing: Array, moneyness: Array) -> Array:
+        """Lewis's integrand, less that of the lognormal, summed over the middles of cells of this `spacing`."""
+        turn = complex_math.exp(-0.5j * spacing * moneyness)
+        waves, stride = _powers(turn * turn, _BLOCK)
+
+        def add_block(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            first, total, phase, _ = state
+            index = first + jnp.arange(_BLOCK, dtype=spacing.dtype)
+            u = index * spacing
+            power, convexity = lax.complex(jnp.full_like(u, 0.5), u), u * u + 0.25
+            lognormal, diffusion = -variance * convexity / 2, model.log_moment(power, expiry)
+            moments = complex_math.exp(diffusion + _of_jumps(model, power, expiry))
+            fade = jnp.exp(-36 * (index / self.most_nodes) ** 8)  # exp(-36) is float64's rounding
+            terms = (jnp.exp(lognormal) - moments) * (fade / convexity)
+            # Jumps can make the moments die away and revive, so only the diffusion bounds what is left of the integral.
+            left = jnp.exp(jnp.maximum(lognormal[-1], diffusion[-1].real)) / u[-1]
+            # As a sum of products, XLA would work out the terms again for each strike.
+            return first + _BLOCK, total + (phase * dot(waves, terms)).real, phase * stride, left
+
+        def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:
+            return (state[0] < self.most_nodes) & (state[3] > self._tolerance(spacing))
+
+        zero = jnp.zeros_like(spacing)
+        return lax.while_loop(unfinished, add_block, (zero + 0.5, jnp.zeros_like(moneyness), turn, zero + 1))[1]
+
+
+def _tails(model: Affine, expiry: Array, variance: Array, tolerance: float) -> tuple[Array, Array]:
+    """How far below and above the forward, in log strike, the correction still exceeds the tolerance.
+
+    By Markov's inequality it is at most moment(power) * exp(-|power - 1/2| * distance), for any power outside (0, 1).
+    The powers 0 and 1 always have a moment of 1, and no power beyond the lognormal's best can do better than that one.
+    """
+    depth = -math.log(tolerance)
+    steepest = jnp.sqrt(2 * depth / variance) + 1
+    slopes = jnp.exp(jnp.log(2 * steepest) * jnp.arange(1, _POWERS + 1, dtype=variance.dtype) / _POWERS) / 2
+    powers = 0.5 + jnp.stack([-slopes, slopes])
+    logs = (model.log_moment(powers + 0j, expiry) + _of_jumps(model, powers + 0j, expiry)).real
+    distances = (jnp.maximum(logs, variance * powers * (powers - 1) / 2) + depth) / slopes[None]
+    below, above = jnp.where(model.has_moment(powers, expiry) & (distances < 2 * depth), distances, 2 * depth).min(1)
+    return below, above
+
+
+def _of_jumps(model: Affine, power: Array, expiry: Array) -> Numeric:
+    return 0.0 if model.jumps is None else model.jumps.log_moment(power, expiry)
+
+
+def _powers(base: Array, count: int) -> tuple[Array, Array]:
+    """The powers of `base` from 0 to below `count`, a power of two, and the next. Doubling spares a sine for each."""
+    powers = jnp.ones_like(base)[None]
+    while len(powers) < count:
+        powers, base = jnp.concatenate([powers, powers * base]), base * base
+    return powers, base

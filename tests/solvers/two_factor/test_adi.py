@@ -1,0 +1,61 @@
+"""Early exercise, barriers and cash dividends under Heston's and Merton's models."""
+
+import numpy as np
+import pytest
+import QuantLib as ql
+
+import jaxlat as jl
+from jaxlat import solvers
+from tests.support import heston
+
+slow = pytest.mark.slow
+MODEL = jl.Heston(
+    spot=100.0, variance=0.05, long_variance=0.07, reversion=2, vol_of_vol=0.6, correlation=-0.6, rate=0.05
+)
+
+
+def test_american_puts_of_ikonen_and_toivanen():
+    """Their problem (2008), with the reference prices that Fang and Oosterlee (2011) quote from them."""
+    terms = {"variance": 0.0625, "long_variance": 0.16, "reversion": 5, "vol_of_vol": 0.9, "correlation": 0.1}
+    put = jl.Vanilla(kind="put", strike=10, expiry=0.25, exercise="american")
+    prices = jl.price(put, jl.Heston(spot=np.arange(8, 13), rate=0.1, **terms))
+    np.testing.assert_allclose(prices, [2.000000, 1.107621, 0.520030, 0.213677, 0.082044], 0, 1e-4)
+
+
+@slow
+def test_american_puts_under_merton():
+    """The problem of d'Halluin, Forsyth and Labahn (2004), and their converged prices."""
+    model = jl.BlackScholes(
+        spot=[90, 100, 110], vol=0.15, rate=0.05, jumps=jl.Jumps(intensity=0.1, mean=-0.9, deviation=0.45)
+    )
+    prices = jl.price(jl.Vanilla(kind="put", strike=100, expiry=0.25, exercise="american"), model)
+    np.testing.assert_allclose(prices, [10.003822, 3.241251, 1.419803], 0, 3e-3)
+
+
+@slow
+def test_knock_ins_against_quantlib():
+    def quantlib(size):
+        option = ql.BarrierOption(ql.Barrier.DownIn, 85.0, 0.0, *heston.payoff_and_exercise(call))
+        option.setPricingEngine(ql.FdHestonBarrierEngine(heston.quantlib_model(MODEL), size // 2, size, size // 4))
+        return option.NPV()
+
+    call = jl.Barrier(kind="call", strike=100, expiry=1.0, lower=85, knock="in")
+    coarse, fine = quantlib(100), quantlib(200)
+    assert jl.price(call, MODEL) == pytest.approx(2 * fine - coarse, abs=3e-3)
+
+
+@slow
+def test_without_vol_of_vol_dividends_and_curves_are_those_of_the_engine():
+    terms = {
+        "dividends": jl.Dividends(times=[0.01, 0.3, 1.0], cash=[1, 5, 1], proportional=0.01),
+        "rate": jl.Curve(times=[0.5, 1], values=[0.02, 0.07]),
+    }
+    options = jl.Vanilla(kind=["call", "put"], strike=[90, 110], expiry=1.0, exercise=jl.Bermudan(times=[0.25, 0.3]))
+    truth = jl.price(options, jl.BlackScholes(spot=100, vol=0.3, **terms))
+    model = MODEL.replace(variance=0.09, long_variance=0.09, vol_of_vol=0, **terms)
+    np.testing.assert_allclose(jl.price(options, model, solvers.Auto("fast")), truth, 0, 1e-3)
+
+
+def test_growing_barriers_are_refused():
+    with pytest.raises(ValueError, match="lower_growth must be 0"):
+        jl.price(jl.Barrier(kind="call", strike=100, expiry=1.0, lower=85, lower_growth=0.1), MODEL)

@@ -1,0 +1,16 @@
+import functools
+
+import jaxlat as jl
+from jaxlat import solvers
+from jaxlat.solvers.two_factor.adi import AdiLattice
+from tests.support import heston
+from tests.support.cases import Case
+
+options, model = heston.sample(12)
+bates = model.replace(jumps=jl.Jumps(intensity=0.5, mean=-0.1, deviation=0.1))
+truth = functools.partial(heston.quantlib, heston.converged, options, model)
+
+CASES = [
+    Case("transform", options, bates, solvers.Analytic()),
+    Case("adi", options, model, AdiLattice(24, 96, 14), truth),
+]
