@@ -1,5 +1,6 @@
 """Run a function of one option over a batch: broadcast, route, chunk, thread, shard and differentiate."""
 
+from jaxlat.batching.alike import find_alike, map_alike
 from jaxlat.batching.groups import Sharing, group_range
 from jaxlat.batching.kernel import Kernel, jacobian
 from jaxlat.batching.mapping import map_groups, map_options
@@ -15,9 +16,11 @@ __all__ = [
     "Policy",
     "Sharing",
     "committed_device",
+    "find_alike",
     "find_mesh",
     "group_range",
     "jacobian",
+    "map_alike",
     "map_groups",
     "map_options",
     "on_one_device",

@@ -25,6 +25,8 @@ class Sharing(NamedTuple):
     fields: Set[str]
     least: int
     """The fewest options that make a group worth its padding."""
+    by_value: bool = False
+    """Whether the work is so dear that it pays to search the inputs' values for groups that their shapes hide."""
 
     def axes(self, entries: Sequence[Entry]) -> tuple[int, ...]:
         """The batch axes, counted from the end, along which only these fields vary."""

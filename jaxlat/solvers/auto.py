@@ -5,6 +5,7 @@ import numpy as np
 from jaxlat.contracts import Capped, Contract, Rainbow, SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Affine, BlackScholes, Diffusion, Flat, Model, TwoAssets
+from jaxlat.models.curve import extremes
 from jaxlat.numerics.arrays import Mask
 from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.analytic.barrier import BarrierFormula
@@ -69,8 +70,11 @@ class _AffineModels(Solver[SpotContract, Affine]):
     handles = AdiLattice.handles
 
     def routes(self, contract: SpotContract, model: Affine) -> list[Route]:
-        lattice = AdiLattice(*_ADI[self.accuracy])
-        return [*_european(contract, model, Transform()), *lattice.routes(contract, model)]
+        routes = _european(contract, model, Transform())
+        if type(contract) is Vanilla and model.dividends is None and contract.european is not True:
+            waits = _always_waits(contract, model)
+            routes += [Route(waits & when, each) for when, each in Transform().routes(contract, model)]
+        return [*routes, *AdiLattice(*_ADI[self.accuracy]).routes(contract, model)]
 
 
 class _PathOptions(Solver[PathOption, BlackScholes]):
@@ -130,6 +134,13 @@ def _european(contract: Contract, model: Model, *solvers: Solver) -> list[Route]
             applies = contract.european & solver.applies(contract, model)
             return [Route(applies & when, each) for when, each in solver.routes(contract, model)]
     return []
+
+
+def _always_waits(contract: Vanilla, model: Affine) -> Mask:
+    """Without dividends, where waiting costs nothing: for a call, if no rate is below 0 and no yield above."""
+    (least_rate, most_rate), (least_yield, most_yield) = extremes(model.rate), extremes(model.dividend_yield)
+    call, put = (least_rate >= 0) & (most_yield <= 0), (least_yield >= 0) & (most_rate <= 0)
+    return (contract.sign > 0) & call | (contract.sign < 0) & put
 
 
 def _never_exercised(contract: Rainbow, model: TwoAssets) -> Mask:

@@ -68,7 +68,7 @@ class Transform(Solver[Vanilla | Digital, Affine]):
         return escrow_violations(contract, model)
 
     def sharing(self) -> Sharing:
-        return Sharing({"spot", "strike", "kind.codes", "amount"}, least=4)
+        return Sharing({"spot", "strike", "kind.codes", "amount"}, least=4, by_value=True)
 
     def working_size(self, contract: Vanilla | Digital, model: Affine) -> int:
         return 4 * _BLOCK

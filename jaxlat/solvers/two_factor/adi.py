@@ -86,7 +86,7 @@ class AdiLattice(Solver[SpotContract, Affine]):
             )
 
     def sharing(self) -> Sharing | None:
-        return Sharing(set(self.shares), least=2) if self.shares else None
+        return Sharing(set(self.shares), least=2, by_value=True) if self.shares else None
 
     def working_size(self, contract: SpotContract, model: Affine) -> int:
         return self.spots * self.variances
