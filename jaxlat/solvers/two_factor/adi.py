@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlat.batching import Sharing
 from jaxlat.contracts import Barrier, Barriers, Digital, SpotContract, Touch, Vanilla
-from jaxlat.features import DIVIDENDS, EXERCISES, Term
+from jaxlat.features import DIVIDENDS, EXERCISES, Handled, Term
 from jaxlat.models import Affine, Heston
 from jaxlat.models.curve import value_at
 from jaxlat.numerics import uneven
@@ -28,8 +28,8 @@ from jaxlat.solvers.two_factor.mesh import SPOT_RANGE, anchor, spot_nodes, varia
 from jaxlat.solvers.two_factor.operators import Columns, Operator, columns_of, jump_matrix, rows_of
 from jaxlat.status import Status, Violation
 
-_MARKETS = {Heston, Term.CURVES, Term.CASH_DIVIDENDS, Term.PROPORTIONAL_DIVIDENDS}
-_KNOCKABLE = {Barrier, Touch, Term.DOUBLE_BARRIER, *_MARKETS}
+_MARKETS: Handled = {Heston, Term.CURVES, Term.CASH_DIVIDENDS, Term.PROPORTIONAL_DIVIDENDS}
+_KNOCKABLE: Handled = {Barrier, Touch, Term.DOUBLE_BARRIER, *_MARKETS}
 _MOST_JUMPS = 500
 """Expected over an option's life. Each costs steps."""
 _UNSETTLED = 0.1

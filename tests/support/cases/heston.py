@@ -8,9 +8,9 @@ from tests.support.cases import Case
 
 options, model = heston.sample(12)
 bates = model.replace(jumps=jl.Jumps(intensity=0.5, mean=-0.1, deviation=0.1))
-truth = functools.partial(heston.quantlib, heston.converged, options, model)
+quantlib = functools.partial(heston.quantlib, heston.converged, options)
 
 CASES = [
-    Case("transform", options, bates, solvers.Analytic()),
-    Case("adi", options, model, AdiLattice(24, 96, 14), truth),
+    Case("transform", options, bates, solvers.Analytic(), functools.partial(quantlib, bates)),
+    Case("adi", options, model, AdiLattice(24, 96, 14), functools.partial(quantlib, model)),
 ]
