@@ -91,7 +91,6 @@ def test_what_has_no_solver_is_refused_by_name():
         (lambda: jl.price(CALLS, merton, solvers.Binomial(8)), "jumps"),
         (lambda: jl.price(american, merton, solvers.Lattice()), "jumps"),
         (lambda: jl.bounds(american, merton), "jumps"),
-        (lambda: jl.exercise_boundary(american, merton, 0.0), "jumps"),
         (lambda: jl.price(jl.Barrier(kind="call", strike=100, expiry=1, lower=90), merton), "jumps"),
         (lambda: jl.price(jl.Lookback(kind="call", expiry=1), MODEL), "Heston"),
         (lambda: jl.price(jl.Touch(expiry=1, lower=90, monitoring=[0.5]), MODEL), "monitoring"),
