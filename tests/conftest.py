@@ -29,3 +29,12 @@ def room_to_compile():
     if held > limit / 2:
         programs.forget()
         jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """For tests that run each of many programs once, on a few options: they compile in under half the time."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+    programs.forget()

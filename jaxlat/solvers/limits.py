@@ -1,4 +1,8 @@
-"""The limits in which the spot follows its forward: no vol, no time, a spot of 0 or a payoff with no kink in reach."""
+"""The limits in which the spot follows its forward: no vol, no time, a spot of 0 or a payoff with no kink in reach.
+
+`Deterministic` serves every contract on the spot. A closed form keeps its own limit only where that is a line of the
+formula, and `path/limits.py` follows an average or an extreme along the same path.
+"""
 
 from collections.abc import Iterator
 

@@ -1,7 +1,6 @@
 """A program written against a release keeps working, and keeps its numbers."""
 
 import json
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,16 +8,16 @@ import pytest
 
 import jaxlat as jl
 from tests.release import snapshot
-from tests.support.cases import all_cases
+from tests.release.released import RELEASES, assert_prices_as_released, may_improve
+from tests.support.cases import all_cases, tier
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
 CASES = {case.name: case for case in all_cases()}
 
 
-def frozen(name):
+def frozen(name, marks=lambda key: pytest.mark.slow):
     """Each release's entries in one of its files."""
     entries = [(folder, *entry) for folder in RELEASES for entry in json.loads((folder / name).read_text()).items()]
-    return [pytest.param(key, value, id=f"{folder.name}-{key}") for folder, key, value in entries]
+    return [pytest.param(key, value, id=f"{folder.name}-{key}", marks=marks(key)) for folder, key, value in entries]
 
 
 def accepts_every_call(old, new):
@@ -40,20 +39,19 @@ def test_names_signatures_and_flags(folder):
         assert old["default"] == now["flags"][flag]["default"], flag
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "released"), frozen("numbers.json"))
+@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.parametrize(("name", "released"), frozen("numbers.json", tier))
 def test_prices_and_greeks(name, released):
-    """A published method keeps its price to rounding. `Auto` and `Lattice` may improve within their estimates."""
-    case, prices = CASES[name], np.array(released["price"])
+    case = CASES[name]
     greeks = jl.greeks(case.contract, case.model, case.solver)
-    may_improve = isinstance(case.solver, jl.solvers.Auto | jl.solvers.Lattice)
-    assert (abs(greeks.price - prices) <= 1e-9 * (1 + prices) + 2 * may_improve * np.array(released["error"])).all()
+    assert_prices_as_released(case, greeks.price, released)
     for field in greeks._fields[1:]:
         then = np.array(released[field])
-        assert abs(getattr(greeks, field) - then).max() <= (0.02 if may_improve else 1e-3) * abs(then).max(), field
+        assert abs(getattr(greeks, field) - then).max() <= (0.02 if may_improve(case) else 1e-3) * abs(then).max(), (
+            field
+        )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("page", "script"), frozen("examples.json"))
 def test_the_manual_still_runs(page, script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -8,16 +8,15 @@ import pytest
 
 import jaxlat as jl
 from jaxlat import batching, solvers
-from tests.support.cases import all_cases
+from tests.release.released import assert_prices_as_released, released_numbers
+from tests.support.cases import all_cases, tier
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 CASES = all_cases()
-QUICK = {"binomial", "black_scholes", "barrier_formula", "barone_adesi_whaley", "rogers_stapleton", "stulz"}
-"""Tracing the others takes minutes in all, so they are marked slow."""
 
 
-def for_each(cases):
-    marked = [pytest.param(case, id=case.name, marks=() if case.name in QUICK else pytest.mark.slow) for case in cases]
-    return pytest.mark.parametrize("case", marked)
+def for_each(cases, thorough=False):
+    return pytest.mark.parametrize("case", [pytest.param(x, id=x.name, marks=tier(x.name, thorough)) for x in cases])
 
 
 def test_every_public_solver_has_a_case():
@@ -54,11 +53,13 @@ def test_traces_inside_shard_map(case):
     assert jax.eval_shape(prices, np.ones(2)).shape[0] == 2
 
 
-@for_each(CASES)
-def test_error_estimate_is_honest(case):
+@for_each(CASES, thorough=True)
+def test_error_estimate_is_honest_and_prices_are_as_released(case):
     truth = np.asarray(case.truth() if callable(case.truth) else case.truth)
     result = jl.evaluate(case.contract, case.model, case.solver)
     actual, estimate = abs(np.asarray(result.price) - truth), np.asarray(result.error)
     assert (result.status == jl.Status.OK).all()
     assert np.mean(actual <= estimate + case.precision) >= 0.95
     assert np.median(estimate) <= 20 * np.median(actual) + case.precision
+    for released in released_numbers(case.name):
+        assert_prices_as_released(case, result.price, released)

@@ -1,6 +1,6 @@
 """What the formula-based American methods share: their domain, and where to look for a critical spot."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from jaxlat.status import Status, Violation
 _REFERENCE = BoundaryIteration(nodes=12, points=12, iterations=12, price_points=64)
 _MAX_SPREAD = 40.0
 """No search goes further than this, in log spot, above the boundary at expiry."""
+GUESS = (2.6, 3.3, 1.5, 0.8, 0.61)
+"""The constants of the guess in `search_range`, on which no result depends. `tools/refit_constants.py` refits them."""
 
 
 class Approximation(Solver[Vanilla, Flat]):
@@ -66,7 +68,9 @@ def final_level(call: ScaledCall) -> Array:
     return jnp.log(jnp.where(above, call.interest, 1)) - jnp.log(jnp.where(above, call.income, 1))
 
 
-def search_range(call: ScaledCall, reach: Numeric = 8) -> tuple[Array, Array, Array]:
+def search_range(
+    call: ScaledCall, reach: Numeric = 8, constants: Sequence[float] = GUESS
+) -> tuple[Array, Array, Array]:
     """A guess at the exercise boundary today, and levels below and above it.
 
     It lies between its value at expiry and the perpetual call's, and within `reach` deviations of the former.
@@ -76,8 +80,9 @@ def search_range(call: ScaledCall, reach: Numeric = 8) -> tuple[Array, Array, Ar
     perpetual = larger(jnp.log1p(1 / call.exponents()[0]) - low, np.finfo(low.dtype).eps * deviation)
     spread = jnp.minimum(perpetual, jnp.minimum(deviation * (reach + deviation), _MAX_SPREAD))
     # Fitted to L*, in the form of the boundary's expansion near expiry.
-    gain = 2.6 * larger(call.income - call.interest, 0) / deviation + 3.3 * call.income
-    early = deviation * larger(jnp.sqrt(1.5 * jnp.log1p(1 / gain)) - 0.8 * low / deviation, 0.61)
+    per_carry, per_income, weight, setback, least = constants
+    gain = per_carry * larger(call.income - call.interest, 0) / deviation + per_income * call.income
+    early = deviation * larger(jnp.sqrt(weight * jnp.log1p(1 / gain)) - setback * low / deviation, least)
     return low + spread / jnp.sqrt(jnp.sqrt(1 + (spread / early) ** 4)), low, low + spread
 
 

@@ -5,7 +5,7 @@ depth h = log(X / B) at Chebyshev nodes in z = (time to expiry)**(1 / 3), in whi
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,6 +22,8 @@ from jaxlat.numerics.quadrature import gauss_legendre
 _FEW_TERMS = 8
 _RELAXATION = 1.3
 """The plain iteration creeps up on the answer from one side, so overshooting a little saves rounds."""
+GUESS = (1.6, 0.57, 3.5)
+"""The constants of `first_guess`. `tools/refit_constants.py` refits them."""
 
 
 class Problem(NamedTuple):
@@ -80,7 +82,7 @@ def _iterate(grid: Grid) -> Callable[[Problem], Array]:
     @jax.custom_batching.custom_vmap
     def iterate(problem: Problem) -> Array:
         mismatch = _equation(grid, problem)
-        guess, deepest = _first_guess(grid, problem)
+        guess, deepest = first_guess(grid, problem)
 
         def improve(_: int, depth: Array) -> Array:
             return jnp.clip(depth + _RELAXATION * mismatch(depth), depth / 2, jnp.minimum(2 * depth, 1.05 * deepest))
@@ -124,20 +126,16 @@ def _equation(grid: Grid, problem: Problem) -> Callable[[Array], Array]:
     rate, income, vol, limit = (x[None] for x in (*problem, problem.log_limit))
     rule, per_node = _rule(grid.nodes, grid.points), grid.points + 1
     time, weight, european, interpolation = (jnp.asarray(x, vol.dtype) for x in rule)
-    tenor, root_time = time[grid.points :: per_node], jnp.asarray(np.sqrt(rule.time), vol.dtype)
-    tiny = np.finfo(vol.dtype).tiny ** 0.25
+    tiny, by_node = np.finfo(vol.dtype).tiny ** 0.25, functools.partial(_sum_by_node, grid)
 
-    def by_node(terms: Array) -> Array:
-        """Each node's sum. A few slices fuse with the work that makes them, and many would compile slowly."""
-        if per_node > _FEW_TERMS or terms.shape[1] == 1:
-            return dot(np.repeat(np.eye(grid.nodes, dtype=terms.dtype), per_node, axis=1), terms)
-        return functools.reduce(jnp.add, jnp.unstack(terms.reshape(grid.nodes, per_node, -1), axis=1))
-
+    # What does not depend on the depths: d1 and d2 but for the boundary, and the weights of N's and D's terms.
     shift = limit * european + (rate - income) * time
+    root_time = jnp.asarray(np.sqrt(rule.time), vol.dtype)
     half_spread, precision = vol / 2 * root_time, (1 / vol) * (1 / root_time)
     interest, dividends = ((x * weight + european) * jnp.exp(-x * time) for x in (rate, income))
     # A negative yield makes D a small difference of large terms, so the rule's error on a constant must go.
-    defect = jnp.where(income < 0, -jnp.expm1(-income * tenor) - by_node(dividends * (1 - european)), 0)
+    exact = -jnp.expm1(-income * time[grid.points :: per_node])
+    defect = jnp.where(income < 0, exact - by_node(dividends * (1 - european)), 0)
 
     def mismatch(depth: Array) -> Array:
         later = jnp.sqrt(larger(dot(interpolation, depth**2), tiny**2))
@@ -149,7 +147,15 @@ def _equation(grid: Grid, problem: Problem) -> Callable[[Array], Array]:
     return mismatch
 
 
-def _first_guess(grid: Grid, problem: Problem) -> tuple[Array, Array]:
+def _sum_by_node(grid: Grid, terms: Array) -> Array:
+    """A few slices fuse with the work that makes them, and many would compile slowly."""
+    per_node = grid.points + 1
+    if per_node > _FEW_TERMS or terms.shape[1] == 1:
+        return dot(np.repeat(np.eye(grid.nodes, dtype=terms.dtype), per_node, axis=1), terms)
+    return functools.reduce(jnp.add, jnp.unstack(terms.reshape(grid.nodes, per_node, -1), axis=1))
+
+
+def first_guess(grid: Grid, problem: Problem, constants: Sequence[float] = GUESS) -> tuple[Array, Array]:
     """The depths to within about 6%, and the perpetual put's depth, which bounds them.
 
     The form joins the limits near expiry (sqrt(t log t) if rate > yield, else sqrt(t)) to the perpetual one;
@@ -162,7 +168,8 @@ def _first_guess(grid: Grid, problem: Problem) -> tuple[Array, Array]:
     inverse_power = jnp.where(drift > 0, vol**2 / (root + drift), (root - drift) / (2 * rate))
     deepest = larger(limit + jnp.log1p(inverse_power), np.finfo(vol.dtype).eps)
     deepest = jnp.where(jnp.isnan(inverse_power), jnp.inf, deepest)
+    onset, weight, damping = constants
     urgency = (larger(rate - income, 0) + rate * spread / 3) * tenor / spread
-    logarithm = jnp.log1p(1.6 / larger(urgency, np.finfo(vol.dtype).eps) ** 2)
-    early = spread * jnp.sqrt(1 / 3 + 0.57 * logarithm / (1 + 3.5 * (limit / spread) ** 2))
+    logarithm = jnp.log1p(onset / larger(urgency, np.finfo(vol.dtype).eps) ** 2)
+    early = spread * jnp.sqrt(1 / 3 + weight * logarithm / (1 + damping * (limit / spread) ** 2))
     return early / jnp.sqrt(1 + (early / deepest) ** 2), deepest

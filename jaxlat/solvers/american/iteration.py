@@ -12,7 +12,7 @@ from jaxlat.batching import Sharing
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import at_least, larger
+from jaxlat.numerics.arrays import at_least, is_traced, larger
 from jaxlat.solvers.american.boundary import Grid, Problem, solve
 from jaxlat.solvers.american.premium import Rule, early_exercise_premium, rule_for
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula, black
@@ -63,11 +63,13 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         # Early exercise earns rate - yield * spot / strike, with spot / strike between 0 and 1.
         rounding = np.finfo(variance.dtype).eps
         never_early = (rate <= rounding) & (rate - income <= rounding)
+        # Within these limits the usual settings keep their accuracy; the tests sweep both sides.
         ordinary = (abs(rate) <= 0.6) & (abs(income) <= 0.6) & (variance <= 2) & ((rate - income) ** 2 <= 6 * variance)
         return [
             Route(contract.european | never_early, BlackScholesFormula()),
             Route(is_deterministic(contract, model), Deterministic()),
-            Route(rate < 0, SmoothLattice(16 * min(self.nodes, 16) ** 2)),
+            # Under `jit` every route is compiled, and this one is seldom taken.
+            Route(rate < 0, SmoothLattice(16 * min(self.nodes, 16) ** 2, stages=1 if is_traced(rate) else 6)),
             Route(ordinary, self),
             Route(True, _thorough(self)),
         ]
@@ -89,7 +91,7 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         return contract.strike * jnp.exp(contract.sign * (depth[-1] - limit))
 
     def error(self, contract: Vanilla, model: Flat, price: Array) -> Array:
-        """Twice the gap to a finer solution, and a share of the premium in case the two agree by chance."""
+        """The gap to a finer solution, with a margin for that one's own error."""
         finer = type(self)(
             min(self.nodes * 3 // 2, 64),
             min(self.points * 3 // 2 + 1, 256),

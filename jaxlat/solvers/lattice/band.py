@@ -3,6 +3,9 @@
 Nodes more than a few standard deviations from the mean path are never reached, so the rollback keeps only a
 band around that path, and its cost grows as steps**1.5. The band narrows in stages toward the root and is
 re-centred every few dozen steps, so it follows any drift.
+
+The published trees need this rollback, because each fixes its own nodes and probabilities for the whole life. The
+engine's (`induction`) lays out new nodes for each period, and so reproduces none of them.
 """
 
 import functools
@@ -19,8 +22,6 @@ from jaxlat.numerics.loops import set_interior
 
 _BLOCK = 64
 """Steps between re-centrings."""
-_MAX_STAGES = 6
-"""Each stage has its own width, and so its own compiled loop."""
 
 
 class Tree(NamedTuple):
@@ -62,6 +63,8 @@ class Band(NamedTuple):
     """Extra nodes either side of the root, which also get values."""
     symmetric: bool = False
     """Whether the mean path runs along the middle of the lattice, so the band need not follow it."""
+    stages: int = 6
+    """The most times that it narrows. Each width is a loop to compile."""
 
     def width(self, branches: int, step: int) -> int:
         """How many nodes to keep up to `step`."""
@@ -78,51 +81,97 @@ def roll_back(tree: Tree, steps: int, band: Band, start: Callable[[Array], Array
 
     `start` gives the values of step `steps` from its levels: its spots, as multiples of the root's.
     """
-    branches, dtype = len(tree.weights), tree.spacing.dtype
-    span = branches - 1
-    middle = span / 2
-    half_turn = 2 // span  # after this many steps a vector has lost one node at each end
-    turn = 2 * half_turn
-    mean = middle if band.symmetric else sum(j * w for j, w in enumerate(tree.weights)) / sum(tree.weights)
+    walk = _Walk(tree, band, rule, steps)
+    step, width = steps, band.width(walk.branches, steps)
+    lowest = walk.lowest_node(step, width)
+    values = start(walk.ladder(width) * walk.level(step, lowest + width // 2))
+    # With a margin the last step stays out of the loops, whose running levels gather rounding error.
+    for blocks, length in _stages(max(steps - bool(band.margin), 0), walk.turn, band):
+        if step < steps:
+            values, lowest = walk.recentred(step, band.width(walk.branches, step), values, lowest)
+        values, lowest = walk.stage(step, blocks, length, values, lowest)
+        step -= blocks * length
 
-    def level(step: Numeric, node: Numeric) -> Array:
-        limit = math.log(np.finfo(dtype).max) / 4  # so that a product of levels stays finite
-        return jnp.exp(jnp.clip(step * tree.down + node * tree.spacing, -limit, limit))
+    width = walk.span * step + 1 + 2 * band.margin
+    values = walk.window(values, -band.margin - lowest, width)
+    for last in reversed(range(step)):
+        levels = walk.ladder(width) * walk.level(last, width // 2 - band.margin)
+        values = walk.step_back(values, rule.terms(levels, last), tree.weights)
+    return values
 
-    def lowest_node(step: Numeric, width: int) -> Numeric:
+
+class _Walk:
+    """The moves of a rollback. A vector of values is placed in the lattice by the number of its lowest node."""
+
+    def __init__(self, tree: Tree, band: Band, rule: Rule, steps: int) -> None:
+        self.tree, self.band, self.rule, self.dtype = tree, band, rule, tree.spacing.dtype
+        self.branches = len(tree.weights)
+        self.span = self.branches - 1
+        self.half_turn = 2 // self.span  # after this many steps a vector has lost one node at each end
+        self.turn = 2 * self.half_turn
+        # Levels as products of coarse and fine ones, because exponentials would cost as much as several steps.
+        width = band.width(self.branches, steps)
+        coarse, fine = (jnp.asarray(x, self.dtype) for x in (np.arange(0, width, 8) - width // 2, np.arange(8)))
+        self._widest = jnp.outer(self.level(0, coarse), self.level(0, fine)).ravel()[:width]
+
+    def level(self, step: Numeric, node: Numeric) -> Array:
+        limit = math.log(np.finfo(self.dtype).max) / 4  # so that a product of levels stays finite
+        return jnp.exp(jnp.clip(step * self.tree.down + node * self.tree.spacing, -limit, limit))
+
+    def ladder(self, width: int) -> Array:
+        """The levels of a vector's nodes, relative to its middle one."""
+        return self._widest[len(self._widest) // 2 - width // 2 :][:width]
+
+    def lowest_node(self, step: Numeric, width: int) -> Numeric:
         """Where a vector of `width` nodes starts at `step`."""
-        if band.symmetric:
+        if self.band.symmetric:
             return step - width // 2
-        lowest = middle * step - (width - 1) / 2
+        weights, middle = self.tree.weights, self.span / 2
+        lowest, mean = middle * step - (width - 1) / 2, sum(j * w for j, w in enumerate(weights)) / sum(weights)
         # Within a block the vector moves with the lattice's middle; put it where the mean path will be shortly.
-        offset = (mean - middle) * jnp.maximum(step - _lead(band.reach), step / 2)
-        slack = jnp.maximum(lowest + 1 + band.margin, 0)  # no use in going beyond the lattice's own edge
-        return lax.stop_gradient(jnp.round(lowest + jnp.clip(offset, -slack, slack)).astype(dtype))
+        offset = (mean - middle) * jnp.maximum(step - _lead(self.band.reach), step / 2)
+        slack = jnp.maximum(lowest + 1 + self.band.margin, 0)  # no use in going beyond the lattice's own edge
+        return lax.stop_gradient(jnp.round(lowest + jnp.clip(offset, -slack, slack)).astype(self.dtype))
 
-    def window(values: Array, start: Numeric, width: int) -> Array:
+    def window(self, values: Array, start: Numeric, width: int) -> Array:
         """`width` values from position `start`, repeating the end ones if that runs over."""
-        if band.symmetric:
+        if self.band.symmetric:
             return values[int(start) : int(start) + width]
         return values.at[jnp.asarray(start, np.int32) + jnp.arange(width, dtype=np.int32)].get(mode="clip")
 
-    def step_back(values: Array, terms: Sequence[Array], weights: Sequence[Numeric] = tree.weights) -> Array:
-        size = len(values) - span
+    def recentred(self, step: Numeric, width: int, values: Array, lowest: Numeric) -> tuple[Array, Numeric]:
+        first = self.lowest_node(step, width)
+        return self.window(values, first - lowest, width), first
+
+    def step_back(self, values: Array, terms: Sequence[Array], weights: Sequence[Numeric]) -> Array:
+        size = len(values) - self.span
         hold = functools.reduce(jnp.add, (w * values[j : j + size] for j, w in enumerate(weights)))
-        return rule.settle(hold, *(term[:size] for term in terms))
+        return self.rule.settle(hold, *(term[:size] for term in terms))
 
-    # The steps of a half turn share one kernel. Leaving the first one's result divided by a weight, and
-    # making up for it in the second, saves two of that kernel's nine operations.
-    unit = jnp.maximum(tree.weights[0], np.finfo(dtype).eps ** 2)
-    fused: list = [[1, tree.weights[1] / unit], [unit * w for w in tree.weights]] if span == 1 else [tree.weights]
+    def stage(self, step: int, blocks: int, length: int, values: Array, lowest: Numeric) -> tuple[Array, Numeric]:
+        """Take `blocks` blocks of `length` steps at one width, re-centring the band after each."""
+        lost = self.span / 2 * length
+        if blocks == 1:
+            return self._block(length, step, values, lowest), lowest - lost
 
-    def fused_terms(k: int, levels: Array, step: Numeric) -> list[Array]:
-        return [term * (1 / unit) if span == 1 and k == 0 else term for term in rule.terms(levels, step)]
+        def advance(number: Array, state: tuple[Array, Numeric]) -> tuple[Array, Numeric]:
+            now = step - length * jnp.asarray(number, self.dtype)
+            return self.recentred(now - length, len(values), self._block(length, now, *state), state[1] - lost)
 
-    def block(rungs: Array, length: int, step: Numeric, values: Array, lowest: Numeric) -> Array:
-        """Take `length` steps back from `step`. `rungs` are the levels relative to the vector's middle node."""
-        nudges = [level(-(k + 1), -(k // half_turn)) for k in range(turn)]
-        anchor, glide = level(step, lowest + len(rungs) // 2), level(-turn, -2)
-        tables = [fused_terms(k, rungs * (anchor * nudges[k]), step) for k in range(half_turn) if rule.steady]
+        return lax.fori_loop(0, blocks, advance, (values, lowest))
+
+    def _block(self, length: int, step: Numeric, values: Array, lowest: Numeric) -> Array:
+        """Take `length` steps back from `step`."""
+        rungs, half_turn, turn, steady = self.ladder(len(values)), self.half_turn, self.turn, self.rule.steady
+        nudges = [self.level(-(k + 1), -(k // half_turn)) for k in range(turn)]
+        anchor, glide = self.level(step, lowest + len(rungs) // 2), self.level(-turn, -2)
+        weights, scales = self._fused_weights()
+
+        def terms(k: int, anchor: Array, step: Numeric) -> Sequence[Array]:
+            found, scale = self.rule.terms(rungs * (anchor * nudges[k]), step), scales[k % half_turn]
+            return found if scale is None else [term * scale for term in found]
+
+        tables = [terms(k, anchor, step) for k in range(half_turn) if steady]
 
         def iterate(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             # Writing into the other of two vectors lets XLA work in place, with no copy and no padding.
@@ -130,50 +179,24 @@ def roll_back(tree: Tree, steps: int, band: Band, start: Callable[[Array], Array
             for first in (0, half_turn):
                 inner = source
                 for k in range(half_turn):
-                    levels, now = rungs * (anchor * nudges[first + k]), step - (i * turn + first + k + 1)
-                    inner = step_back(inner, tables[k] if rule.steady else fused_terms(k, levels, now), fused[k])
+                    now = step - (i * turn + first + k + 1)
+                    inner = self.step_back(inner, tables[k] if steady else terms(first + k, anchor, now), weights[k])
                 source, target = set_interior(target, inner), source
-            return source, target, anchor if rule.steady else anchor * glide
+            return source, target, anchor if steady else anchor * glide
 
         return lax.fori_loop(0, length // turn, iterate, (values, values, anchor))[0]
 
-    def stage(step: int, blocks: int, length: int, values: Array, lowest: Numeric) -> tuple[Array, Numeric]:
-        """Take `blocks` blocks of `length` steps at one width, re-centring the band before each."""
-        width = band.width(branches, step)
-        rungs = ladder(width)
+    def _fused_weights(self) -> tuple[list[Sequence[Numeric]], list[Array | None]]:
+        """For each step of a half turn, its weights and the factor on its terms.
 
-        def recentred(step: Numeric, values: Array, lowest: Numeric) -> tuple[Array, Numeric]:
-            first = lowest_node(step, width)
-            return window(values, first - lowest, width), first
-
-        def advance(number: Numeric, state: tuple[Array, Numeric]) -> tuple[Array, Numeric]:
-            now = step - length * jnp.asarray(number, dtype)
-            return recentred(now - length, block(rungs, length, now, *state), state[1] - middle * length)
-
-        values, lowest = (values, lowest) if step == steps else recentred(step, values, lowest)
-        if blocks == 1:
-            return block(rungs, length, step, values, lowest), lowest - middle * length
-        return lax.fori_loop(0, blocks, advance, (values, lowest))
-
-    def ladder(width: int) -> Array:
-        return widest[len(widest) // 2 - width // 2 :][:width]
-
-    step, width = steps, band.width(branches, steps)
-    # Levels as products of coarse and fine ones, because exponentials would cost as much as several steps.
-    coarse, fine = np.arange(0, width, 8) - width // 2, np.arange(8)
-    widest = jnp.outer(level(0, jnp.asarray(coarse, dtype)), level(0, jnp.asarray(fine, dtype))).ravel()[:width]
-    lowest = lowest_node(step, width)
-    values = start(ladder(width) * level(step, lowest + width // 2))
-    # With a margin the last step stays out of the loops, whose running levels gather rounding error.
-    for blocks, length in _stages(max(steps - bool(band.margin), 0), turn, band.symmetric):
-        values, lowest = stage(step, blocks, length, values, lowest)
-        step -= blocks * length
-
-    width = span * step + 1 + 2 * band.margin
-    values = window(values, -band.margin - lowest, width)
-    for last in reversed(range(step)):
-        values = step_back(values, rule.terms(ladder(width) * level(last, width // 2 - band.margin), last))
-    return values
+        A binomial tree's two steps share one kernel. Leaving the first one's result divided by a weight, and making
+        up for it in the second, saves two of that kernel's nine operations.
+        """
+        weights = self.tree.weights
+        if self.half_turn == 1:
+            return [weights], [None]
+        unit = jnp.maximum(weights[0], np.finfo(self.dtype).eps ** 2)
+        return [[1, weights[1] / unit], [unit * w for w in weights]], [1 / unit, None]
 
 
 def _lead(reach: float) -> float:
@@ -181,10 +204,12 @@ def _lead(reach: float) -> float:
     return max(0.0, (_BLOCK - reach**2) / 2)
 
 
-def _stages(steps: int, turn: int, symmetric: bool) -> list[tuple[int, int]]:
+def _stages(steps: int, turn: int, band: Band) -> list[tuple[int, int]]:
     """(blocks, steps in each) for each stage, from expiry toward the root. Fewer than `turn` steps remain."""
+    if band.symmetric and band.stages == 1:
+        return [(1, steps - steps % turn)]
     blocks, rest = divmod(steps - steps % turn, _BLOCK)
-    count = min(blocks, _MAX_STAGES)
+    count = min(blocks, band.stages)
     stages = [(len(part), _BLOCK) for part in np.array_split(np.arange(blocks), count)] if count else []
     stages += [(1, rest)] if rest else []
-    return [(1, blocks * length) for blocks, length in stages] if symmetric else stages
+    return [(1, blocks * length) for blocks, length in stages] if band.symmetric else stages

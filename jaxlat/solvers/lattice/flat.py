@@ -1,4 +1,8 @@
-"""A trinomial lattice whose price is smooth in every input, for flat parameters."""
+"""A trinomial lattice whose price is smooth in every input, for flat parameters.
+
+It stands beside the engine because, with no events, its error is regular enough to extrapolate: it needs half the
+steps for the same accuracy. It also shares the published trees' rollback, which makes it their cheap source of Greeks.
+"""
 
 import functools
 import math
@@ -24,7 +28,7 @@ from jaxlat.status import Status, Violation
 _OUTER = 1 / 6
 """With this probability on each outer branch, a step has the normal distribution's first five moments."""
 _AMERICAN_ORDER = 1.3
-"""Fitted: the boundary's square-root start at expiry keeps it below the 1.5 of the pasting rule."""
+"""The boundary's square-root start keeps it below the pasting rule's 1.5. `tools/refit_constants.py` measures it."""
 _MAX_CUSTOM_DEVIATION = 8.0
 
 
@@ -36,6 +40,8 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
     """
 
     extrapolated: bool = True
+    stages: int = 6
+    """See `Band`."""
 
     handles = ({Vanilla, Custom, Term.AMERICAN},)
     scales_with_time = True
@@ -97,7 +103,7 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
     def _band(self, contract: SpotContract) -> Band:
         # A user's payoff may grow with the spot, which gives the far tail weight.
         reach = 14 if not isinstance(contract, Vanilla) else 4.8 if self.steps <= 128 else 6
-        return Band(reach, margin=5, symmetric=True)
+        return Band(reach, margin=5, symmetric=True, stages=self.stages)
 
     def _expansion(self, contract: SpotContract, model: Flat, root: Array) -> tuple[Array, Array]:
         """The value's Taylor coefficients in spot / root - 1, and whether the option is held at the root."""

@@ -7,7 +7,28 @@ import importlib
 import pkgutil
 from typing import Any, NamedTuple
 
+import pytest
+
 import jaxlat as jl
+
+QUICK = {"black_scholes", "barrier_formula", "stulz"}
+ONE_OF_EACH_FAMILY = {
+    "binomial",
+    "boundary_iteration",
+    "cash_dividends",
+    "monitored",
+    "rogers_stapleton",
+    "asian_european",
+    "lookback_american",
+    "two_asset_american",
+}
+
+
+def tier(name, thorough=False):
+    """The marks of a check on one case. Derivatives of every solver take an hour to compile, so CI takes a sample."""
+    if name in QUICK:
+        return ()
+    return pytest.mark.slow if thorough or name in ONE_OF_EACH_FAMILY else pytest.mark.exhaustive
 
 
 class Case(NamedTuple):
