@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks import release
 from benchmarks.harness import Result, Settings, in_fresh_process
 from jaxlat.io import write_table
 from tests.support.samples import broadie_detemple
@@ -37,6 +38,26 @@ def run(settings: Settings) -> Iterator[Result]:
         yield Result("--help", _seconds(folder, "--help"), "s")
         for name in ("first run", "second run"):
             yield Result(f"1,000 American rows: {name}", _seconds(folder, "price", str(book)), "s")
+        yield from _second_runs(folder)
+
+
+def _second_runs(folder: str, rounds: int = 3) -> Iterator[Result]:
+    """The README's book with a warm cache, in turn with the release, and a refusal."""
+    book = str(release.ROOT / "examples" / "book.csv")
+
+    def seconds(package: Path) -> float:
+        start = time.perf_counter()
+        cache = str(Path(folder, f"cache of {package.name}"))
+        release.python(package, "-m", "jaxlat", "price", book, "--quiet", JAXLAT_CACHE_DIR=cache)
+        return time.perf_counter() - start
+
+    with release.checked_out() as released:
+        times = np.array([[seconds(released), seconds(release.ROOT)] for _ in range(1 + rounds)])
+    then, now = times[1:].min(axis=0)
+    yield Result("examples/book.csv: first run", times[0, 1], "s")
+    yield Result("examples/book.csv: second run", now, "s")
+    yield Result("examples/book.csv: second run, speed beside the release's", then / now, "x", at_least=2.5)
+    yield Result("a file that is refused", _seconds(folder, "iv", book, exit_code=2), "s")
 
 
 def _book(rows: int, exercise: str) -> pd.DataFrame:
@@ -47,9 +68,11 @@ def _book(rows: int, exercise: str) -> pd.DataFrame:
     return pd.DataFrame({**fields, "exercise": exercise, **market})
 
 
-def _seconds(folder: str, *arguments: str) -> float:
+def _seconds(folder: str, *arguments: str, exit_code: int = 0) -> float:
     environment = os.environ | {"JAXLAT_CACHE_DIR": str(Path(folder, "cache"))}
     start = time.perf_counter()
     command = [sys.executable, "-m", "jaxlat", *arguments]
-    subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, check=True)
+    done = subprocess.run(command, cwd=release.ROOT, env=environment, capture_output=True, text=True)
+    if done.returncode != exit_code:
+        raise RuntimeError(done.stderr)
     return time.perf_counter() - start

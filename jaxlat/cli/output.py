@@ -23,6 +23,11 @@ def check_targets(source: str, *tables: str | None, plot: str | None = None, row
     """Refuse a bad name before any work is done."""
     if plot is not None and Path(plot).suffix.lower() not in _PLOTS:
         raise InputError(f"--plot: end the name with {', '.join(_PLOTS)}; got {plot!r}")
+    named = [os.path.realpath(target) for target in (*tables, plot) if target and target != "-"]
+    if twice := [
+        name for name in named if named.count(name) > 1 and (os.path.isfile(name) or not os.path.exists(name))
+    ]:
+        raise InputError(f"{twice[0]} is named for two outputs; give each its own file")
     for target in {*tables, plot} - {None, "-"}:
         path = Path(str(target))
         if target != plot:

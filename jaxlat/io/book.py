@@ -231,7 +231,7 @@ class BookReader:
         schedules = {field: sheet.schedule(field) for field in SCHEDULES if field in sheet}
         spots = self._spots(np.where(is_stock, quotes, np.nan))
         needs_vol = ~is_stock & ~self.from_market["vol"]
-        if self.given["vol"] is None and (not sheet.size or (needs_vol.any() and np.isnan(quotes[needs_vol]).all())):
+        if self.given["vol"] is None and self._any(needs_vol) and np.isnan(quotes[needs_vol]).all():
             sheet.require("vol", ", or give one value with --vol, or a fitted market with --market")
         vols, blank = sheet.column("vol", self.given["vol"], needs_vol)
         columns["vol"] = Column(vols, blank | ~needs_vol)
@@ -263,12 +263,16 @@ class BookReader:
         summary.note_expiries_today(sheet, columns["expiry"].values)
         return sheet.table.frame, sheet.names, columns, schedules, market, sheet.outcomes
 
+    def _any(self, rows: np.ndarray) -> bool:
+        """Whether some row needs a column. A header alone must have the usual ones, so that a wrong file is noticed."""
+        return bool(rows.any()) if self.sheet.size else "market" not in self.sheet.hints.given
+
     def _read_terms(self) -> None:
         sheet, given, columns = self.sheet, self.given, self.columns
         floats = are(columns, "asian", "lookback")  # their blank strike is a floating one
         for field in ("kind", "strike", "expiry"):
             needed = ~terms_lacked(columns, field) & ~(floats & (field == "strike"))
-            if given[field] is None and (not sheet.size or needed.any()) and not (field == "strike" and floats.any()):
+            if given[field] is None and self._any(needed) and not (field == "strike" and floats.any()):
                 sheet.require(field, f", or give one value with {flag(field)}")
         if "strike" not in sheet and given["strike"] is None and floats.any():
             log.warning("no strike column or --strike: took the strikes of Asians and lookbacks as floating")
@@ -286,13 +290,14 @@ class BookReader:
     def _spots(self, stock_prices: np.ndarray) -> np.ndarray:
         """Each row's spot. Among positions, the price of a stock is the spot of its options too."""
         sheet, given, stored = self.sheet, self.given["spot"], self.from_market["spot"]
-        if given is None and np.isnan(stock_prices).all() and (not sheet.size or not stored.all()):
+        if given is None and np.isnan(stock_prices).all() and self._any(~stored):
             sheet.require("spot", ", or give one value with --spot")
         spots, blank = sheet.column("spot", given)
         names = pd.Series(tickers(self.symbols))
-        if (blank := blank & (names != "").to_numpy()).any() and "quantity" in sheet.fields:
-            known = pd.Series(np.where(np.isnan(spots), stock_prices, spots))
-            spots = np.where(blank, known.groupby(names).transform("median"), spots)
+        if blank.any() and "quantity" in sheet.fields:
+            spots = np.where(blank, stock_prices, spots)
+            of_others = pd.Series(spots).groupby(names).transform("median")
+            spots = np.where(blank & np.isnan(spots) & (names != ""), of_others, spots)
         if stored.any():
             saved = {name: float(each.saved.model.spot) for name, each in self.fitted.items()}
             spots = np.where(stored, names.map(saved), spots)

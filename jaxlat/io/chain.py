@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 import shlex
 from typing import TYPE_CHECKING, Any
 
@@ -121,6 +122,7 @@ def read_chain(source: Source, **options: Any) -> Chain:
         market = build_market(sheet, quotes["symbol"].to_numpy(object), rates, options)
     if options:
         raise TypeError(f"read_chain() got an unexpected keyword argument {min(options)!r}")
+    summary.warn_of_weekends(sheet)
     summary.note_expiries_today(sheet, quotes["expiry"].to_numpy())
     _check_spots(quotes, market, sheet.outcomes, from_parity)
     quotes = quotes.assign(**sheet.outcomes.columns()).set_axis(sheet.table.frame.index)
@@ -150,7 +152,7 @@ def _read_quotes(sheet: Sheet, given: dict[str, Any], spot: object) -> tuple[pd.
         values["spot"] = stated.spots(sheet.with_frame(sheet.table.frame, doubts=Doubts()), None)
     else:
         values["spot"] = stated.spots(sheet, spot)
-    from_parity = spot == "parity" or np.isnan(values["spot"]).all()
+    from_parity = spot == "parity" or (spot is None and np.isnan(values["spot"]).all())
     if from_parity and spot != "parity" and sheet.size:
         log.warning("no spot column or --spot: put-call parity stands in")
     symbols = _without_contract_names(stated.underlyings(sheet), values)
@@ -175,10 +177,11 @@ def _read_quotes(sheet: Sheet, given: dict[str, Any], spot: object) -> tuple[pd.
 
 def _without_contract_names(symbols: np.ndarray, values: dict[str, np.ndarray]) -> np.ndarray:
     """If symbols of an unknown style each name one contract, their leading letters, which name the underlying."""
-    if len(pd.unique(symbols)) < 2 or not (names := pd.Series(symbols, dtype=object)).str.contains(r"\d|^$").all():
+    distinct = pd.unique(symbols)
+    if len(distinct) < 2 or not all(re.search(r"\d|^$", name) for name in distinct):
         return symbols
-    contracts = pd.DataFrame({field: values[field] for field in ("kind", "strike", "expiry")}).groupby(names)
-    if (contracts[["kind", "strike"]].nunique() > 1).any(axis=None):
+    names = pd.Series(symbols, dtype=object)
+    if (pd.DataFrame(values)[["kind", "strike"]].groupby(names).nunique() > 1).any(axis=None):
         return symbols
     log.info("each symbol names one contract: took its leading letters as the underlying")
     return names.str.extract(r"^\W*([^\W\d_]*)")[0].to_numpy(object)
@@ -276,10 +279,6 @@ def _underlyings(quotes: pd.DataFrame, readable: np.ndarray) -> dict[str, np.nda
 
 def _check_spots(quotes: pd.DataFrame, market: Market, outcomes: Outcomes, from_parity: bool) -> None:
     """Compare each underlying's spot with put-call parity, or take it from there."""
-    for date in quotes["date"].dropna().unique():
-        if date.weekday() >= 5:
-            log.warning(f"{date:%Y-%m-%d} is a {date:%A}; if the quotes are from the Friday, give that as --date")
-            break
     spots = quotes["spot"].to_numpy(copy=True)
     numbered = _numbered(quotes)
     pairs = dict(iter(nearest_pairs(numbered[outcomes.ok]).groupby("underlying")))

@@ -1,5 +1,6 @@
-"""The spot, date, rate and exercise style that were used, in one line."""
+"""The spot, date, rate and exercise style that were used, in one line, and notes on the valuation date."""
 
+import datetime
 from collections.abc import Callable
 
 import numpy as np
@@ -32,6 +33,14 @@ def describe(market: Market, rows: np.ndarray, spots: np.ndarray, exercise: np.n
 def _span(values: np.ndarray, spell: Callable[[float], str]) -> str:
     values = values[np.isfinite(values)]
     return " to ".join(dict.fromkeys(map(spell, (values.min(), values.max())))) if values.size else ""
+
+
+def warn_of_weekends(sheet: Sheet) -> None:
+    if (sheet.contracts["quote_unit"] == "underlying").any():  # coins trade every day
+        return
+    dates = map(datetime.date.fromordinal, np.unique(sheet.today[np.isfinite(sheet.today)].astype(int)))
+    if date := next((each for each in dates if each.weekday() >= 5), None):
+        log.warning(f"{date} is a {date:%A}; if the quotes are from the Friday, give that as --date")
 
 
 def note_expiries_today(sheet: Sheet, expiries: np.ndarray) -> None:

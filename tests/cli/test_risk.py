@@ -110,6 +110,7 @@ def test_a_brokers_export_on_a_stored_market(capsys, monkeypatch):
         ("kind,strike,expiry,spot,qty\nput,9,1,9,1\n", "", "no vol column"),
         ("kind,strike,expiry,spot,qty,mark\nput,9,1,9,1,70\ncall,9,1,9,1,90\n", "", "--unit quote=cents"),
         (POSITIONS, "--spot-moves -10,10", "write 10% as 10% or 0.1"),
+        (POSITIONS, "-o out.csv --profits ./out.csv", "named for two outputs"),
     ],
 )
 def test_refusals(text, flags, message, capsys):
