@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import json
+import os
 import pkgutil
 from pathlib import Path
 
@@ -20,7 +21,12 @@ def main() -> None:
     parser.add_argument("--dtype", choices=["float64", "float32"], default=Settings.dtype)
     parser.add_argument("--rounds", type=int, default=Settings.rounds, help="timed rounds for each median")
     parser.add_argument("--output", type=Path, default=Settings.output, help="folder for JSON and plots")
+    parser.add_argument("--cores", type=int, help="use only so many; 1 makes every ratio one per core (Linux only)")
     arguments = parser.parse_args()
+    if arguments.cores is not None:
+        if arguments.cores < 1 or not hasattr(os, "sched_setaffinity"):
+            parser.error("--cores must be positive, and needs Linux")
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: arguments.cores])
     if unknown := set(arguments.suites) - set(names):
         parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(names)}")
 

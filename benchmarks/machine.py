@@ -13,7 +13,7 @@ def describe_machine() -> dict[str, str | int]:
         "backend": device.platform,
         "device": device.device_kind,
         "devices": jax.device_count(),
-        "cores": os.cpu_count() or 1,
+        "cores": len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1,
         "python": platform.python_version(),
     }
     for package in ("jaxlat", "jax", "jaxlib", "numpy", "QuantLib", "numba"):

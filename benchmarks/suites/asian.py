@@ -13,7 +13,8 @@ from jaxlat import solvers
 
 CONVERGED = 8.80151031
 """The European call struck at 100, from Vecer's equation on extrapolated grids."""
-PEER = "QuantLib finite differences"
+CLOSE = 3e-3
+"""The race is against the fastest of QuantLib's engines that errs by less than this."""
 
 
 def quantlib_engines() -> dict[str, Callable[[], float]]:
@@ -30,9 +31,12 @@ def quantlib_engines() -> dict[str, Callable[[], float]]:
         return price
 
     engines = {
-        PEER: ql.FdBlackScholesAsianEngine(process, 208, 400, 200),
-        "QuantLib Choi": ql.ChoiAsianEngine(process, 15, 2**14),
-        "QuantLib Monte Carlo": ql.MCDiscreteArithmeticAPEngine(process, "lowdiscrepancy", True, requiredSamples=2**15),
+        "QuantLib Turnbull-Wakeman": ql.TurnbullWakemanAsianEngine(process),
+        "QuantLib finite differences": ql.FdBlackScholesAsianEngine(process, 208, 400, 200),
+        "QuantLib Choi, capped at 16,384 points": ql.ChoiAsianEngine(process, 15, 2**14),
+        "QuantLib Monte Carlo, 32,768 paths": ql.MCDiscreteArithmeticAPEngine(
+            process, "lowdiscrepancy", True, requiredSamples=2**15
+        ),
     }
     return {name: pricer(engine) for name, engine in engines.items()}
 
@@ -60,9 +64,12 @@ def _speed(settings: Settings) -> Iterator[Result]:
         if name != "American":
             limit = 1e-4 if name == "European" and settings.dtype == "float64" else None
             yield Result(f"{name}: error", abs(float(np.ravel(timing.output)[0]) - CONVERGED), at_most=limit)
+    close = {name: x for name, x in timings.items() if "QuantLib" in name and abs(x.output - CONVERGED) < CLOSE}
+    peer = max(close, key=lambda name: close[name].per_second)
+    yield Result(f"European over {peer}", timings["European"].per_second / close[peer].per_second, "x")
     for name, target in (("European", 500), ("American", 10)):
-        yield Result(f"{name} over {PEER}", timings[name].per_second / timings[PEER].per_second, "x", at_least=target)
-        yield Result(f"{name}: first call", timings[name].first_call, "s")
+        ratio = timings[name].per_second / timings["QuantLib finite differences"].per_second
+        yield Result(f"{name} over QuantLib finite differences, on the European", ratio, "x", at_least=target)
 
 
 def _memory(settings: Settings) -> Iterator[Result]:

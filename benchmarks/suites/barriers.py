@@ -1,4 +1,4 @@
-"""Barrier options on the lattice, against the closed forms and QuantLib's two lattices."""
+"""Barrier options against QuantLib: closed form against closed form, and lattice against tree where there is none."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -19,23 +19,21 @@ from jaxlat import solvers
 
 COUNT, CHECKED, PEER_COUNT = 2048, 256, 16
 LATTICE = solvers.Lattice(accuracy="standard")
-PEERS = {
-    "finite differences": lambda process: ql.FdBlackScholesBarrierEngine(process, 400, 1600),
-    "binomial tree": lambda process: ql.BinomialBarrierEngine(process, "crr", 1600),
-}
-"""At these sizes both still err more than the lattice does, so the speed ratio is a lower bound."""
+PEER_STEPS = (400, 3200)
+"""Of QuantLib's tree, its only engine for American barriers. It still errs more at the finer count."""
 
 
-def quantlib(options: jl.Barrier, market: jl.BlackScholes, engine: Callable[[Any], Any]) -> Runner:
+def quantlib(options: jl.Barrier, market: jl.BlackScholes, engine: Callable[[Any], Any], count: int) -> Runner:
     def build(i: int) -> ql.BarrierOption:
         process = flat_process(market.spot, market.vol[i], market.rate[i], market.dividend_yield[i], ql.Actual360())
         payoff = ql.PlainVanillaPayoff(int(options.sign[i]), options.strike[i])
-        exercise = ql.EuropeanExercise(TODAY + round(360 * options.expiry[i]))
+        last = TODAY + round(360 * options.expiry[i])
+        exercise = ql.AmericanExercise(TODAY, last) if options.american else ql.EuropeanExercise(last)
         option = ql.BarrierOption(ql.Barrier.DownOut, options.lower[i], options.rebate[i], payoff, exercise)
         option.setPricingEngine(engine(process))
         return option
 
-    return recalculating([build(i) for i in range(PEER_COUNT)])
+    return recalculating([build(i) for i in range(count)])
 
 
 def sensitivities(options: jl.Barrier, market: jl.BlackScholes, solver: solvers.Solver) -> dict[str, np.ndarray]:
@@ -63,22 +61,45 @@ def plot_greeks(path: Path) -> None:
 
 
 def run(settings: Settings) -> Iterator[Result]:
-    exact, (options, market) = down_and_out(COUNT), down_and_out(CHECKED)
-    truth = jl.price(*exact, solvers.Analytic())
-    runners = {"jaxlat": Runner(functools.partial(jl.price, *settings.cast(*exact), LATTICE), COUNT)}
-    runners |= {name: quantlib(*exact, engine) for name, engine in PEERS.items()}
-    peers = race(runners, min(settings.rounds, 3))
-    ours = peers.pop("jaxlat")
-    yield Result("Continuous monitoring: error, 99th percentile", worst_percent(ours.output, truth), at_most=2e-4)
-    yield Result("Throughput", ours.per_second, "a second")
-    yield Result("First call", ours.first_call, "s")
-    fastest = max(peer.per_second for peer in peers.values())
-    yield Result("Against the faster of QuantLib's lattices", ours.per_second / fastest, "x", at_least=20)
-    # Medians, because QuantLib's finite differences blow up on some of these options.
-    for name, timing in {"jaxlat": ours, **{f"QuantLib's {name}": peer for name, peer in peers.items()}}.items():
-        errors = abs(np.asarray(timing.output[:PEER_COUNT]) - truth[:PEER_COUNT])
-        yield Result(f"{name}: median error on QuantLib's options", float(np.median(errors)))
+    yield from _closed_forms(settings)
+    yield from _americans(settings)
+    yield from _accuracy(settings)
 
+
+def _closed_forms(settings: Settings) -> Iterator[Result]:
+    book = down_and_out(32_768)
+    runners = {
+        "jaxlat": Runner(functools.partial(jl.price, *settings.cast(*book)), 32_768),
+        "QuantLib": quantlib(*book, ql.AnalyticBarrierEngine, 2048),
+    }
+    ours, peer = race(runners, settings.rounds).values()
+    yield Result("European, closed form: throughput", ours.per_second, "a second")
+    yield Result("European: against QuantLib's AnalyticBarrierEngine", ours.per_second / peer.per_second, "x")
+
+
+def _americans(settings: Settings) -> Iterator[Result]:
+    """Calls without a rebate: for these, exercise an instant before the hit makes no difference of convention."""
+    options, market = down_and_out(COUNT)
+    options = options.replace(kind=np.full(COUNT, "call"), strike=options.strike + 20, rebate=np.zeros(COUNT))
+    book = options.replace(exercise="american"), market
+    runners = {"jaxlat": Runner(functools.partial(jl.price, *settings.cast(*book)), COUNT)}
+    for steps in PEER_STEPS:
+        tree = functools.partial(lambda steps, process: ql.BinomialBarrierEngine(process, "crr", steps), steps)
+        runners[f"QuantLib, {steps:,} steps"] = quantlib(*book, tree, PEER_COUNT)
+    timings = race(runners, min(settings.rounds, 3))
+    few = jax.tree.map(lambda x: x[:PEER_COUNT] if np.ndim(x) else x, book)
+    truth, ours = jl.price(*few, solvers.Lattice(8192)), timings["jaxlat"].per_second
+    yield Result("American: throughput", ours, "a second")
+    for name, timing in timings.items():
+        yield Result(f"American, {name}: median error", float(np.median(abs(timing.output[:PEER_COUNT] - truth))))
+        if name != "jaxlat":
+            yield Result(f"American: against {name}", ours / timing.per_second, "x")
+
+
+def _accuracy(settings: Settings) -> Iterator[Result]:
+    options, market = down_and_out(CHECKED)
+    error = worst_percent(jl.price(*settings.cast(options, market), LATTICE), jl.price(options, market))
+    yield Result("European on the lattice: error, 99th percentile", error, at_most=2e-4)
     monthly = np.arange(1, 25) / 12
     for name, terms in (("American", {"exercise": "american"}), ("Monthly monitoring", {"monitoring": monthly})):
         prices = jl.price(*settings.cast(options.replace(**terms), market), LATTICE)

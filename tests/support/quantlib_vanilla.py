@@ -23,14 +23,8 @@ def fixed_point(scheme: str) -> Engine:
     return lambda process: ql.QdFpAmericanEngine(process, getattr(ql.QdFpAmericanEngine, f"{scheme}Scheme")())
 
 
-def pricer(
-    engine: Engine, options: jl.Vanilla, market: jl.BlackScholes, count: int | None = None
-) -> Callable[[], np.ndarray]:
-    """A function that prices the first `count` options, with one engine whose quotes are updated in place.
-
-    Each option is rescaled to a strike of 1 and a life of one year, which leaves its value unchanged and
-    spares it the rounding of its expiry to a date.
-    """
+def unit_pricer(engine: Engine) -> Callable[..., float]:
+    """`price(is_call, spot, rate, yield, vol)` for a strike of 1 and one year, by one engine updated in place."""
     ql.Settings.instance().evaluationDate = TODAY
     year = ql.Actual365Fixed()
     quotes = [ql.SimpleQuote(1.0) for _ in range(4)]
@@ -48,6 +42,19 @@ def pricer(
         )
         instruments[is_call].setPricingEngine(engine(process))
 
+    def price(is_call: bool, *values: float) -> float:
+        for quote, value in zip(quotes, values, strict=True):
+            quote.setValue(value)
+        return instruments[is_call].NPV()
+
+    return price
+
+
+def rescaled(options: jl.Vanilla, market: jl.BlackScholes, count: int | None = None) -> list[tuple]:
+    """The strike and the arguments of `unit_pricer`, for each of the first `count` options.
+
+    Rescaling leaves an option's value unchanged, and spares it the rounding of its expiry to a date.
+    """
     life = options.expiry
     columns = (
         market.spot / options.strike,
@@ -55,19 +62,13 @@ def pricer(
         market.dividend_yield * life,
         market.vol * np.sqrt(life),
     )
-    rows = list(
-        zip(
-            *(x.ravel()[:count].tolist() for x in np.broadcast_arrays(options.is_call, options.strike, *columns)),
-            strict=True,
-        )
-    )
+    arrays = np.broadcast_arrays(options.strike, options.is_call, *columns)
+    return list(zip(*(x.ravel()[:count].tolist() for x in arrays), strict=True))
 
-    def price_all() -> np.ndarray:
-        prices = []
-        for is_call, strike, *values in rows:
-            for quote, value in zip(quotes, values, strict=True):
-                quote.setValue(value)
-            prices.append(strike * instruments[is_call].NPV())
-        return np.array(prices)
 
-    return price_all
+def pricer(
+    engine: Engine, options: jl.Vanilla, market: jl.BlackScholes, count: int | None = None
+) -> Callable[[], np.ndarray]:
+    """A function that prices the first `count` options."""
+    price, rows = unit_pricer(engine), rescaled(options, market, count)
+    return lambda: np.array([strike * price(*terms) for strike, *terms in rows])

@@ -1,0 +1,17 @@
+"""For the manual's reference: keep a class's fields, and of its methods only those that users may rely on."""
+
+import griffe
+
+PUBLIC_METHODS = {"replace", "explain", "years", "vol", "nodes_valued", "from_zero_rates", "from_implied_vols"}
+
+
+class DocumentedMembers(griffe.Extension):
+    def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
+        for name, member in list(cls.members.items()):
+            is_method = member.is_function or "property" in member.labels
+            if name == "handles" or (is_method and name not in PUBLIC_METHODS and not _is_for_subclassing(cls)):
+                del cls.members[name]
+
+
+def _is_for_subclassing(cls: griffe.Class) -> bool:
+    return cls.name in ("SpotContract", "Diffusion") or cls.path.startswith("jaxlat.io")
