@@ -7,6 +7,7 @@ from jaxlat.batching.mapping import map_groups, map_options
 from jaxlat.batching.policy import ACCELERATOR, CPU, FEW, Policy, using
 from jaxlat.batching.sharding import committed_device, find_mesh, on_one_device, over_devices, stays_on_device
 from jaxlat.batching.threads import refuse_forked_child
+from jaxlat.batching.together import map_together
 
 __all__ = [
     "ACCELERATOR",
@@ -23,6 +24,7 @@ __all__ = [
     "map_alike",
     "map_groups",
     "map_options",
+    "map_together",
     "on_one_device",
     "over_devices",
     "refuse_forked_child",

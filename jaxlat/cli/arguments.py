@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from jaxlat import __version__
-from jaxlat.cli.fit_flags import add_fit
+from jaxlat.cli.fit_flags import add_fit, add_forward
 
 
 class Exit(enum.IntEnum):
@@ -88,8 +88,9 @@ def make_parser() -> argparse.ArgumentParser:
     iv = command("iv", "CHAIN", "Find the implied vols of a chain's bids, mids and asks.")
     _add_plot(iv, "the smiles", "iv.png")
     _add_accuracy(iv)
+    add_forward(iv, "given")
 
-    calibrate = command("calibrate", "CHAIN", "Fit a local-vol surface to a chain, and report the fit.")
+    calibrate = command("calibrate", "CHAIN", "Fit the forwards and a model to a chain, and report the fit.")
     _add_plot(calibrate, "the smiles, the surface and the residuals", "calibration.png")
     add_fit(calibrate)
 

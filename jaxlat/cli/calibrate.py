@@ -1,166 +1,139 @@
 """jaxlat calibrate"""
 
 import argparse
-import functools
 import sys
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import jaxlat as jl
 from jaxlat import fits
-from jaxlat.cli import output, terminal
+from jaxlat.cli import fit_report, output
 from jaxlat.cli.arguments import Exit
-from jaxlat.io import Chain, InputError, write_table
-from jaxlat.io.messages import counted, log
+from jaxlat.cli.carry import Underlying
+from jaxlat.fits.chain import read_chain
+from jaxlat.io import Chain, InputError, read_market, write_market, write_table
+from jaxlat.io.messages import counted, log, reading
 from jaxlat.io.outcomes import with_results
-from jaxlat.io.spelling import DAYS_A_YEAR
+from jaxlat.models import OneAsset
 
 MAX_QUOTES = 50_000
 MAX_EXPIRIES = 100
+_HELD_OUT = 5
+"""One in so many strikes."""
+
+
+class _Model(NamedTuple):
+    fit: Callable[..., jl.Calibration]
+    title: str
+    flags: tuple[str, ...] = ()
+    """Those that are keywords of `fit`."""
+
+
+_MODELS = {"local-vol": _Model(fits.local_vol, "Local-vol", ("smoothness",))}
+"""By the choices of --model."""
 
 
 def run(arguments: argparse.Namespace, chain: Chain) -> Exit:
     name, rows = output.first_underlying(chain, "the fit is to")
-    quotes = chain.quotes.iloc[rows].set_axis(rows)
-    if len(quotes) > MAX_QUOTES or quotes["expiry"].nunique() > MAX_EXPIRIES:
+    if len(rows) > MAX_QUOTES or chain.quotes["expiry"].iloc[rows].nunique() > MAX_EXPIRIES:
         raise InputError(f"a fit takes at most {MAX_QUOTES:,} quotes at {MAX_EXPIRIES} expiries; trim the chain")
-    contract, market = chain.options(rows)
-    market = _one_market(market, quotes)
-    wanted = (quotes["expiry"] > 0) & (DAYS_A_YEAR * quotes["expiry"] >= arguments.min_days - 1e-9)
-    wanted &= quotes["bid"].fillna(quotes["mid"]) > arguments.min_bid
-    if not wanted.any():
+    with reading("--start"):
+        start = read_market(arguments.start) if arguments.start else None
+    underlying = Underlying.of(chain, name, rows, arguments)
+    if not underlying.quotes["wanted"].any():
         raise InputError("no quote is left to fit: each has expired, has no bid, or fails --min-bid or --min-days")
+    underlying = underlying.with_forwards()
+    fitted, fit = _fit(underlying, _preferred(underlying), start)
+    fitted = fit_report.with_vols(fitted, underlying.options(fitted), fit.model)
+    held_out = _held_out(underlying, fitted) if arguments.hold_out else None
 
-    try:
-        carry = _fit_forwards(contract, market, quotes, wanted, arguments)
-        market = market if carry is None else carry.model
-        vols = jl.implied_vol(contract, market, quotes[["bid", "mid", "ask"]].to_numpy().T).vol
-        quotes[["iv_bid", "iv_mid", "iv_ask"]] = np.asarray(vols).T
-        quotes["fitted"] = _preferred(quotes, wanted & quotes["iv_mid"].notna())
-        local_vol = functools.partial(fits.local_vol, smoothness=arguments.smoothness)
-        fit = _fit(local_vol, "the surface", contract, market, quotes, quotes["fitted"], arguments)
-    except ValueError as error:
-        raise InputError(f"cannot fit {name}: {error}") from None
-    quotes["residual"] = np.asarray(fit.residuals)
-    quotes["model_price"] = quotes["mid"] + quotes["residual"]
-    quotes["iv_model"] = np.asarray(jl.implied_vol(contract, market, quotes["model_price"].to_numpy()).vol)
-    fitted = quotes[quotes["fitted"]]
-
-    if arguments.plot:
-        from jaxlat.cli import plots
-
-        plots.save(plots.calibration(fitted, fit.model, name), arguments.plot)
-    if arguments.surface:
-        times, levels = np.meshgrid(fit.model.times, fit.model.levels, indexing="ij")
-        surface = {"time": times.ravel(), "level": levels.ravel(), "vol": np.ravel(fit.model.vols)}
-        write_table(pd.DataFrame(surface), arguments.surface)
-    if arguments.output:
-        output.deliver(_every_quote(chain, quotes), arguments.output)
-    report = _report(fitted, carry)
+    _write(underlying, fitted, fit.model)
+    report = fit_report.by_expiry(fitted)
     if arguments.output != "-":
         output.deliver(report, None)
-
     bad = output.faulty(chain.quotes)
     output.list_rows(chain.quotes, bad)
-    stages = [("the surface", fit), *([] if carry is None else [("the forwards", carry.calibration)])]
-    for stage, result in stages:
-        if not result.converged:
-            log.warning(f"the fit of {stage} did not converge: {result.message}")
+    if not fit.converged:
+        log.warning(f"the fit of the model did not converge: {fit.message}")
     output.warn_of_few(len(fitted), chain)
     if not arguments.quiet:
         print(chain.summary(rows), file=sys.stderr)
-        inside = f"{_inside(fitted).mean():.1%} inside bid and ask; " if "inside" in report else ""
-        miss = _rms(fitted["iv_model"] - fitted["iv_mid"])
-        summary = f"fitted {len(fitted):,} of {counted(len(quotes), 'quote')} in {counted(fit.iterations, 'iteration')}"
-        print(f"{summary}: {inside}RMS vol error {miss:.2%}", file=sys.stderr)
-    return Exit.OK if all(result.converged for _, result in stages) and not bad.any() else Exit.INCOMPLETE
+        summary = f"fitted {len(fitted):,} of {counted(len(rows), 'quote')} in {counted(fit.iterations, 'iteration')}"
+        print(f"{summary}: {_quality(fitted)}", file=sys.stderr)
+    if held_out is not None:
+        print(f"{counted(len(held_out), 'quote')} held out of a second fit: {_quality(held_out)}", file=sys.stderr)
+    return Exit.OK if fit.converged and underlying.converged and not bad.any() else Exit.INCOMPLETE
 
 
-def _one_market(market: jl.BlackScholes, quotes: pd.DataFrame) -> jl.BlackScholes:
-    """One model for all rows: a rate or a yield that varies with expiry becomes a curve of zero rates."""
-    fields: dict[str, Any] = {"spot": quotes["spot"].median()}
-    if quotes["spot"].nunique() > 1:
-        log.warning(f"the rows' spots differ: took their median, {fields['spot']:.6g}; override it with --spot")
-    for field in ("rate", "dividend_yield"):
-        if not isinstance(values := getattr(market, field), jl.Curve):
-            zero = pd.Series(values).groupby(quotes["expiry"].to_numpy()).median()
-            fields[field] = zero.iloc[0] if zero.nunique() == 1 else jl.Curve.from_zero_rates(zero.index, zero)
-    return market.replace(**fields)
+def _preferred(underlying: Underlying) -> pd.DataFrame:
+    """Out-of-the-money quotes, which say most about vol. A chain of one kind has to be used on both sides."""
+    quotes = underlying.quotes[underlying.quotes["wanted"]]
+    quotes = quotes[read_chain(underlying.options(quotes), underlying.market, quotes["mid"], None, None, None).has_vol]
+    out_of_the_money = (quotes["strike"] >= underlying.market.spot) == (quotes["kind"] == "call")
+    if quotes.empty:
+        raise InputError(f"cannot fit {underlying.name}: no quote has an implied vol; jaxlat iv gives the causes")
+    return quotes if quotes["kind"].nunique() == 1 or not out_of_the_money.any() else quotes[out_of_the_money]
 
 
 def _fit(
-    fit: Any, stage: str, contract: Any, market: Any, quotes: pd.DataFrame, used: pd.Series, arguments: Any
-) -> Any:
-    prices = {"price": quotes["mid"]} if quotes["bid"].isna().all() else {"bid": quotes["bid"], "ask": quotes["ask"]}
-    with terminal.progress(f"fitting {stage}, iteration", arguments.quiet) as progress:
-        progress(0, arguments.max_iterations)
-        return fit(
-            contract,
-            market,
-            weights=used.astype(float),
-            callback=lambda step: progress(step.iteration, arguments.max_iterations),
-            max_iterations=arguments.max_iterations,
-            **prices,
-        )
+    underlying: Underlying, quotes: pd.DataFrame, start: OneAsset | None, **settings: object
+) -> tuple[pd.DataFrame, jl.Calibration]:
+    """The quotes with their `residual` and `model_price`, and the fit."""
+    model = _MODELS[underlying.arguments.model]
+    if start is not None:
+        underlying = underlying._replace(market=start.in_market(underlying.market))
+    settings |= {flag: getattr(underlying.arguments, flag) for flag in model.flags}
+    fit = underlying.fit(model.fit, "the model", quotes, **settings)
+    residuals = np.asarray(fit.residuals)
+    return quotes.assign(residual=residuals, model_price=quotes["mid"] + residuals), fit
 
 
-def _fit_forwards(
-    contract: Any, market: Any, quotes: pd.DataFrame, wanted: pd.Series, arguments: argparse.Namespace
-) -> fits.Forwards | None:
-    if arguments.forward == "given":
-        return None
-    if arguments.forward == "dividends" and (market.dividends is None or market.dividends.cash is None):
-        raise InputError("--forward dividends needs --dividends, with the dates and a first guess at each amount")
-    if not (quotes[wanted].groupby(["expiry", "strike"])["kind"].nunique() == 2).any():
-        log.warning("no strike has both a call and a put, so the forwards are as given")
-        return None
-    forwards = functools.partial(fits.forwards, fit=arguments.forward)
-    carry = _fit(forwards, "the forwards", contract, market, quotes, wanted, arguments)
-    if arguments.forward == "dividends":
-        log.info(f"fitted dividends: {', '.join(f'{cash:.4g}' for cash in carry.model.dividends.cash)}")
-    return carry
+def _held_out(underlying: Underlying, fitted: pd.DataFrame) -> pd.DataFrame:
+    """Some strikes inside each expiry's range, as priced by a fit to the others."""
+    strikes = fitted.groupby("expiry")["strike"]
+    held = (strikes.rank(method="dense") % _HELD_OUT == 3) & (fitted["strike"] < strikes.transform("max"))
+    if not held.any():
+        raise InputError("--hold-out needs an expiry with four or more strikes")
+    quotes, fit = _fit(underlying, fitted, None, weights=np.where(held, 0.0, 1.0))
+    return fit_report.with_vols(quotes[held], underlying.options(quotes[held]), fit.model)
 
 
-def _preferred(quotes: pd.DataFrame, usable: pd.Series) -> pd.Series:
-    """Out-of-the-money quotes, which say most about vol. A chain of one kind has to be used on both sides."""
-    out_of_the_money = (quotes["strike"] >= quotes["spot"]) == (quotes["kind"] == "call")
-    return usable & (out_of_the_money | (quotes["kind"][usable].nunique() == 1))
+def _quality(quotes: pd.DataFrame) -> str:
+    error = f"RMS vol error {fit_report.vol_error(quotes):.2%}"
+    if quotes["bid"].isna().all():
+        return error
+    return f"{fit_report.inside(quotes).mean():.1%} inside bid and ask; {error}, weighted by the spreads"
 
 
-def _inside(quotes: pd.DataFrame) -> pd.Series:
-    return quotes["model_price"].between(quotes["bid"], quotes["ask"])
+def _write(underlying: Underlying, fitted: pd.DataFrame, model: OneAsset) -> None:
+    arguments = underlying.arguments
+    if arguments.plot:
+        from jaxlat.cli import plots
+
+        title = f"{_MODELS[arguments.model].title} fit to {underlying.name}"
+        plots.save(plots.calibration(fitted, model, title), arguments.plot)
+    if arguments.save:
+        symbol, date = fitted["symbol"].iloc[0], fitted["date"].iloc[0]
+        write_market(model, arguments.save, date=None if pd.isna(date) else date, symbol=symbol or None)
+    if arguments.surface and isinstance(model, jl.LocalVol):
+        times, levels = np.meshgrid(model.times, model.levels, indexing="ij")
+        surface = {"time": times.ravel(), "level": levels.ravel(), "vol": np.ravel(model.vols)}
+        write_table(pd.DataFrame(surface), arguments.surface)
+    if arguments.output:
+        output.deliver(_every_quote(underlying, fitted.index, model), arguments.output)
 
 
-def _rms(errors: pd.Series) -> float:
-    return (errors**2).mean() ** 0.5
-
-
-def _report(fitted: pd.DataFrame, carry: fits.Forwards | None) -> pd.DataFrame:
-    """A row an expiry."""
-    forwards = {} if carry is None else dict(zip(carry.expiries, carry.forwards, strict=True))
-    rows = []
-    for expiry, smile in fitted.sort_values("strike").groupby("expiry"):
-        rows.append(
-            {
-                "days": round(DAYS_A_YEAR * expiry),
-                "years": expiry,
-                "forward": forwards.get(expiry, np.nan),
-                "atm_vol": np.interp(smile["spot"].median(), smile["strike"], smile["iv_model"]),
-                "quotes": len(smile),
-                "inside": _inside(smile).sum(),
-                "rms_price": _rms(smile["residual"]),
-                "rms_vol": _rms(smile["iv_model"] - smile["iv_mid"]),
-            }
-        )
-    return pd.DataFrame(rows).drop(columns=["inside"] if fitted["bid"].isna().all() else [])
-
-
-def _every_quote(chain: Chain, quotes: pd.DataFrame) -> pd.DataFrame:
+def _every_quote(underlying: Underlying, fitted: pd.Index, model: OneAsset) -> pd.DataFrame:
     """The input with the fit's results, less the readable rows of other underlyings."""
+    chain, quotes = underlying.chain, underlying.quotes
+    options, mid = underlying.options(quotes), quotes["mid"].to_numpy()
+    prices = np.asarray(jl.price(options, model))
+    vols = np.asarray(jl.implied_vol(options, model, np.stack([mid, prices])).vol)
+    results = {"model_price": prices, "residual": prices - mid, "iv_mid": vols[0], "iv_model": vols[1]}
     kept = np.union1d(quotes.index, np.flatnonzero(chain.quotes["status"] != "OK"))
-    results = quotes[["model_price", "residual", "iv_mid", "iv_model"]].reindex(kept)
-    results["fitted"] = quotes["fitted"].reindex(kept, fill_value=False)
-    results[["status", "reason"]] = chain.quotes[["status", "reason"]].to_numpy()[kept]
-    return with_results(chain.frame.iloc[kept], {name: column.to_numpy() for name, column in results.items()})
+    table = pd.DataFrame(results, quotes.index).reindex(kept).assign(fitted=np.isin(kept, fitted))
+    table[["status", "reason"]] = chain.quotes[["status", "reason"]].to_numpy()[kept]
+    return with_results(chain.frame.iloc[kept], {name: column.to_numpy() for name, column in table.items()})

@@ -20,7 +20,10 @@ _TABLES = ("output", "surface", "positions", "profits")
 def read(arguments: argparse.Namespace) -> Book | Chain:
     flags = vars(arguments)
     targets = [flags.get(name) for name in _TABLES]
-    output.check_targets(arguments.source, *targets, plot=flags.get("plot"))
-    table = _READERS[arguments.command](arguments.source, **reader_options(arguments))
+    output.check_targets(arguments.source, *targets, plot=flags.get("plot"), market=flags.get("save"))
+    options = reader_options(arguments)
+    if arguments.command == "calibrate" or flags.get("forward", "given") != "given":
+        options.setdefault("spot", "checked")
+    table = _READERS[arguments.command](arguments.source, **options)
     output.check_targets(arguments.source, *targets, rows=len(table.frame))
     return table

@@ -9,8 +9,14 @@ from jaxlat.solvers import Auto
 
 
 def run(arguments: argparse.Namespace, chain: Chain) -> Exit:
+    fitted = []
+    if arguments.forward != "given":
+        from jaxlat.cli.carry import Underlying
+
+        fitted = [Underlying.of(chain, *each, arguments).with_forwards() for each in chain.underlyings().items()]
+    markets = {each.name: each.market for each in fitted if each.carry is not None}
     with terminal.progress("solving", arguments.quiet) as progress:
-        vols = chain.implied_vols(Auto(arguments.accuracy), progress=progress)
+        vols = chain.implied_vols(Auto(arguments.accuracy), progress=progress, markets=markets)
     if arguments.plot:
         from jaxlat.cli import plots
 
@@ -21,4 +27,5 @@ def run(arguments: argparse.Namespace, chain: Chain) -> Exit:
     output.deliver(vols, arguments.output, ("iv_mid", "status", *terms[:3], "iv_bid", "iv_ask", *terms[3:], "years"))
     bad = output.faulty(chain.quotes.assign(status=vols["status"].to_numpy()))
     output.summarise(vols, "have a mid vol", chain.summary(), bad, arguments.quiet)
-    return Exit.INCOMPLETE if bad.any() or (len(vols) and vols["iv_mid"].isna().all()) else Exit.OK
+    failed = bad.any() or (len(vols) and vols["iv_mid"].isna().all()) or not all(each.converged for each in fitted)
+    return Exit.INCOMPLETE if failed else Exit.OK

@@ -19,18 +19,22 @@ _ROWS_LISTED = 10
 _FEW_QUOTES, _SMALL_SHARE = 10, 0.1
 
 
-def check_targets(source: str, *tables: str | None, plot: str | None = None, rows: int = 0) -> None:
+def check_targets(
+    source: str, *tables: str | None, plot: str | None = None, market: str | None = None, rows: int = 0
+) -> None:
     """Refuse a bad name before any work is done."""
     if plot is not None and Path(plot).suffix.lower() not in _PLOTS:
         raise InputError(f"--plot: end the name with {', '.join(_PLOTS)}; got {plot!r}")
-    named = [os.path.realpath(target) for target in (*tables, plot) if target and target != "-"]
+    if market == "-":
+        raise InputError("--save needs the name of a file")
+    named = [os.path.realpath(target) for target in (*tables, plot, market) if target and target != "-"]
     if twice := [
         name for name in named if named.count(name) > 1 and (os.path.isfile(name) or not os.path.exists(name))
     ]:
         raise InputError(f"{twice[0]} is named for two outputs; give each its own file")
-    for target in {*tables, plot} - {None, "-"}:
+    for target in {*tables, plot, market} - {None, "-"}:
         path = Path(str(target))
-        if target != plot:
+        if target in tables:
             output_format(path, rows)
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(f"cannot write {path}: {'it is a folder' if path.is_dir() else 'no such folder'}")

@@ -1,32 +1,69 @@
 """One underlying's quotes, as the fits take them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
-from jaxlat.models import OneAsset
+from jaxlat.fields import MAX_VOL
+from jaxlat.fits import black
+from jaxlat.models import BlackScholes, OneAsset
+from jaxlat.models.curve import integral
+from jaxlat.record import due_by
+from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import describe
+from jaxlat.verbs import driver
 from jaxlat.verbs.implied_vol import without_vol
+from jaxlat.verbs.price import price_one
 from jaxlat.verbs.quotes import quote_column, read_quotes
 
 _USUAL_HALF_SPREAD = 1e-4
 """As a share of the spot. It sets the balance against a penalty when there is no bid and ask."""
+_LEAST_FORWARD = 1e-3
+"""As a share of the forward without cash dividends, which could otherwise take it below 0."""
 
 
 class Chain(NamedTuple):
-    """Each array has the contract's shape."""
+    """The options along one axis. Each array has an entry for each."""
 
-    market: Any
-    """The spot, the rates and the dividends, as a `BlackScholes` with vol 0."""
+    market: BlackScholes
+    """The spot, the rates and the dividends, with vol 0."""
+    options: Vanilla
     strike: np.ndarray
     expiry: np.ndarray
     is_call: np.ndarray
+    american: np.ndarray
     price: np.ndarray
+    half_spread: np.ndarray
     weights: np.ndarray
-    """Those that measure errors in half spreads; 0 for a quote that cannot be used."""
+    """The caller's; 0 for a quote that cannot be used."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That in which the options are priced."""
+        return driver.plan(self.options, self.market, None).dtype
+
+    def select(self, rows: np.ndarray) -> Self:
+        return type(self)(self.market, _select(self.options, rows), *(column[rows] for column in self[2:]))
+
+    def prices(self, model: OneAsset, solver: Solver | None) -> np.ndarray:
+        """As `price` gives them, with NaN for an option that cannot be priced."""
+        return np.asarray(driver.run(price_one, driver.plan(self.options, model, solver)).outputs[0], float)
+
+    @property
+    def vols(self) -> np.ndarray:
+        return black_vols(self.market, self.strike, self.expiry, self.is_call, self.price)
+
+    @property
+    def has_vol(self) -> np.ndarray:
+        """Which usable quotes lie between the prices at no vol and at the greatest."""
+        found, chain = np.zeros(len(self.price), bool), self.select(np.flatnonzero(self.weights > 0))
+        payoff = np.where(chain.is_call, 1, -1) * (float(chain.market.spot) - chain.strike)
+        exercised = chain.american & (chain.price <= payoff + 4 * np.finfo(chain.dtype).eps * chain.strike)
+        found[self.weights > 0] = (chain.vols < MAX_VOL) & ~exercised
+        return found
 
 
 def read_chain(
@@ -55,12 +92,51 @@ def read_chain(
     if not market.spot > 0:
         raise ValueError("the model's spot must be positive")
 
-    strike, expiry, is_call = (np.broadcast_to(x, shape) for x in (contract.strike, contract.expiry, contract.is_call))
+    strike, expiry = (np.broadcast_to(np.asarray(x, float), shape) for x in (contract.strike, contract.expiry))
     usable = (strike > 0) & (expiry > 0) & np.isfinite(strike + expiry)
     if bid is not None and ask is not None:
         bid, ask = quote_column("bid", bid, shape), quote_column("ask", ask, shape)
         usable &= (bid <= ask) & (ask > 0)
-    weights = quote_column("weights", 1.0 if weights is None else weights, shape)
-    quotes = read_quotes(shape, price, bid, ask, np.where(usable, weights, 0))
+    weights = np.where(usable, quote_column("weights", 1.0 if weights is None else weights, shape), 0)
+    quotes = read_quotes(shape, price, bid, ask, weights)
+    used = quotes.scale > 0
     unit = 1.0 if bid is not None else _USUAL_HALF_SPREAD * float(market.spot)
-    return Chain(market, strike, expiry, is_call, quotes.price, (quotes.scale / unit) ** 2)
+    half_spread = unit * np.sqrt(np.where(used, weights, np.nan)) / np.where(used, quotes.scale, 1)
+    columns = strike, expiry, contract.is_call, contract.american, quotes.price, half_spread, np.where(used, weights, 0)
+    options = _select(contract, np.arange(used.size))
+    return Chain(market, options, *(np.broadcast_to(column, shape).ravel() for column in columns))
+
+
+def forward(market: OneAsset, times: np.ndarray) -> np.ndarray:
+    """The asset's forward price for delivery at each of a vector of times."""
+    market = jax.tree.map(lambda x: np.asarray(x, float), market)
+    risky, dividends = np.broadcast_to(market.spot, times.shape), market.dividends
+    if dividends is not None:
+        owed = dividends.with_fields(model="escrowed").escrow(market.rate, market.dividend_yield, times)
+        risky = np.maximum(risky - owed, _LEAST_FORWARD * risky)
+        if dividends.proportional is not None:
+            risky = risky * np.prod(1 - dividends.proportional * due_by(dividends.times, times[:, None]), axis=1)  # type: ignore[arg-type]
+    return risky * np.exp(integral(market.rate, times) - integral(market.dividend_yield, times))  # type: ignore[arg-type]
+
+
+def discount(market: OneAsset, times: np.ndarray) -> np.ndarray:
+    return np.exp(-integral(jax.tree.map(np.asarray, market.rate), times))  # type: ignore[arg-type]
+
+
+def black_vols(
+    market: OneAsset, strike: np.ndarray, expiry: np.ndarray, is_call: np.ndarray, prices: np.ndarray
+) -> np.ndarray:
+    """The implied vols of European options, or NaN for a price without one."""
+    level = forward(market, expiry)
+    values = prices / (level * discount(market, expiry)) - black.intrinsic(strike / level, is_call)
+    return black.deviation(strike / level, values) / np.sqrt(expiry)
+
+
+def _select(contract: Vanilla, rows: np.ndarray) -> Vanilla:
+    """The options at these flat positions."""
+    leaves = []
+    for entry in contract.entries():
+        own = np.shape(entry.value)[len(entry.batch_shape) :]
+        whole = np.broadcast_to(entry.value, contract.shape + own).reshape(-1, *own)
+        leaves.append(whole[rows] if entry.batch_shape or entry.name == "strike" else entry.value)
+    return jax.tree.unflatten(jax.tree.structure(contract), leaves)

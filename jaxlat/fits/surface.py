@@ -1,23 +1,39 @@
-"""A smooth local-vol surface, fitted straight to American or European quotes."""
+"""A smooth local-vol surface, fitted to American or European quotes.
 
+European options all come from one solve of the forward equation, so the search runs on those. Each is lifted by the
+gap between its true price and its European one, mostly the early-exercise premium, which changes slowly with the
+surface and is measured again between searches.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
-from jaxlat.fits.chain import Chain, read_chain
+from jaxlat.fields import MAX_VOL
+from jaxlat.fits import black
+from jaxlat.fits.chain import Chain, forward, read_chain
+from jaxlat.fits.descent import Point, descend
+from jaxlat.fits.european import Europeans
+from jaxlat.fits.knots import Knots, default_levels, hats
+from jaxlat.fits.misfit import Misfit
 from jaxlat.models import LocalVol, OneAsset
-from jaxlat.numerics.arrays import Numeric
 from jaxlat.solvers import Solver
-from jaxlat.verbs.calibrate import Calibration, Progress, calibrate
-from jaxlat.verbs.implied_vol import implied_vol
+from jaxlat.solvers.plan import describe
+from jaxlat.verbs.calibrate import Calibration, History, Progress
 
-_LEVELS = 21
-_BEND_WEIGHT = 3
-_VOL_RANGE = (0.01, 5.0)
+_BOUNDS = (np.log(0.01), np.log(0.8 * MAX_VOL))
+_LONGEST_STEP = 0.7
+_KNEE = 30.0
+_SAMPLED = 6
+"""The premium is at first measured at so many strikes of each expiry and kind, and interpolated."""
+_SETTLED = 0.1
+"""A change in the premiums, in half spreads, that is not worth another search."""
+_ROUNDS = 6
+_TOLERANCE = 0.005
 
 
 def local_vol(
@@ -32,7 +48,7 @@ def local_vol(
     smoothness: float = 1.0,
     times: ArrayLike | None = None,
     levels: ArrayLike | None = None,
-    callback: Callable[[Progress], Any] | None = None,
+    callback: Callable[[Progress], object] | None = None,
     max_iterations: int = 50,
 ) -> Calibration:
     """Fit a `LocalVol`, which is the result's `model`. Its `params` are the logs of the vols.
@@ -40,7 +56,8 @@ def local_vol(
     Quotes that have no implied vol are left out.
 
     Args:
-        model: gives the spot, the rates and the dividends; `forwards` can fit them first. Its vol is not used.
+        model: gives the spot, the rates and the dividends; `forwards` can fit them first. If it is a `LocalVol`, such
+            as the last fit, the search starts from its surface, unless the quotes' own smiles are a better start.
         smoothness: scales the penalty on the surface's slope and curvature in the spot, and its change over time.
         times, levels: the grid. By default it has a row for each expiry, and levels that span the strikes and lie
             closest together near the spot.
@@ -50,58 +67,153 @@ def local_vol(
     if not 0 <= smoothness < np.inf:
         raise ValueError(f"smoothness must be a finite number, 0 or more, got {smoothness!r}")
     chain = read_chain(contract, model, price, bid, ask, weights)
-    market = chain.market
-    implied = np.asarray(implied_vol(contract, market, np.where(chain.weights > 0, chain.price, np.nan), solver).vol)
-    used = np.isfinite(implied)
-    if not used.any():
+    used = np.flatnonzero(chain.has_vol)
+    if not used.size:
         raise ValueError("no quote has an implied vol; see the statuses that implied_vol gives")
+    used = used[np.lexsort((chain.strike[used], chain.expiry[used]))]
+    fit = _Surface(chain.select(used), times, levels, smoothness)
+    history = History(lambda x: fit.knots.logs(x).astype(fit.dtype), callback, max_iterations)
 
-    times = np.unique(chain.expiry[used]) if times is None else times
-    levels = _levels(chain, implied, used) if levels is None else levels
-    grid = LocalVol(
-        spot=market.spot,
-        rate=market.rate,
-        dividend_yield=market.dividend_yield,
-        dividends=market.dividends,
-        times=times,
-        levels=levels,
-        vols=np.ones((np.size(times), np.size(levels)), implied.dtype),
-    )
+    def search(x: np.ndarray, loss: Callable[[np.ndarray], Point], tolerance: float) -> np.ndarray:
+        return descend(loss, x, _BOUNDS, _LONGEST_STEP, tolerance, history.report)
 
-    def roughness(logs: Numeric) -> Numeric:
-        # The slopes make the surface level off where no quote reaches, since a high vol there coarsens the lattice.
-        terms = _BEND_WEIGHT * jnp.diff(logs, n=2, axis=1), jnp.diff(logs, axis=1), jnp.diff(logs, axis=0)
-        return smoothness**0.5 * jnp.concatenate([term.ravel() for term in terms])
-
-    return calibrate(
-        lambda logs: grid.replace(vols=jnp.exp(logs)),
-        np.log(_first_guess(chain, implied, used, grid)).astype(implied.dtype),
-        contract,
-        chain.price,
-        solver,
-        weights=np.where(used, chain.weights, 0),
-        bounds=tuple(np.log(_VOL_RANGE)),
-        penalty=roughness,
-        callback=callback,
-        max_iterations=max_iterations,
-        tolerance=1e-3,
-    )
+    priced, prices = np.zeros(0), np.full_like(chain.price, np.nan)
+    with history.until_stopped():
+        x = min(fit.starts(model), key=lambda x: fit.rough_loss(x).loss)
+        fit.sample_premiums(x, solver)
+        history.report(x, fit.rough_loss(x).loss)
+        if not fit.is_close(x):
+            x = search(x, fit.rough_loss, 0.1)
+            fit.sample_premiums(x, solver)
+        for _ in range(_ROUNDS):
+            x = search(x, fit.final_loss, _TOLERANCE)
+            if fit.sample_premiums(x, solver) < _SETTLED:
+                break
+        for _ in range(_ROUNDS):
+            priced, prices[used] = x, fit.chain.prices(fit.model(x), solver)
+            if fit.set_premiums(x, prices[used]) < _SETTLED:
+                break
+            x = search(x, fit.final_loss, _TOLERANCE)
+    surface = fit.model(history.x)
+    rest = np.setdiff1d(np.arange(len(prices)), used if np.array_equal(priced, history.x) else ())
+    prices[rest] = chain.select(rest).prices(surface, solver)
+    return history.result(surface, (prices - chain.price).reshape(contract.shape).astype(fit.dtype))
 
 
-def _levels(chain: Chain, implied: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Even in asinh(log moneyness / width): as fine near the spot as the first expiry needs, and wider beyond."""
-    spot = float(chain.market.spot)
-    moneyness = np.log(chain.strike[used] / spot)
-    width = np.median(implied[used]) * np.sqrt(chain.expiry[used].min())
-    low, high = np.arcsinh([min(moneyness.min() / width, -1), max(moneyness.max() / width, 1)])
-    return (spot * np.exp(width * np.sinh(np.linspace(low, high, _LEVELS)))).astype(implied.dtype)
+class _Surface:
+    """The loss as a function of the log vols at the knots. The `chain` is in order of expiry, then of strike."""
 
+    def __init__(self, chain: Chain, times: ArrayLike | None, levels: ArrayLike | None, smoothness: float) -> None:
+        self.chain, spot = chain, float(chain.market.spot)
+        self.implied = chain.vols
+        expiries, firsts = np.unique(chain.expiry, return_index=True)
+        self.smiles = np.split(np.arange(len(chain.expiry)), firsts[1:])
+        distance = abs(np.log(chain.strike / forward(chain.market, chain.expiry)))
+        nearest = [np.median(self.implied[rows[np.argsort(distance[rows])[:5]]]) for rows in self.smiles]
+        at_the_money = np.maximum(nearest, np.exp(_BOUNDS[0]))
 
-def _first_guess(chain: Chain, implied: np.ndarray, used: np.ndarray, grid: LocalVol) -> np.ndarray:
-    """For each row, the smile of the nearest expiry."""
-    expiries, rows = np.unique(chain.expiry[used]), []
-    for time in np.asarray(grid.times):
-        mine = used & (chain.expiry == expiries[np.argmin(abs(expiries - time))])
-        order = np.argsort(chain.strike[mine])
-        rows.append(np.interp(grid.levels, chain.strike[mine][order], implied[mine][order]))
-    return np.clip(rows, 2 * _VOL_RANGE[0], _VOL_RANGE[1] / 2)
+        free = levels is not None
+        if levels is None:
+            levels = default_levels(spot, chain.strike, at_the_money[0] * expiries[0] ** 0.5)
+        times = expiries if times is None else times
+        ones = np.ones((np.size(times), np.size(levels)))
+        grid = LocalVol(spot=spot, times=times, levels=levels, vols=ones).in_market(chain.market)
+        for violation in jax.tree.map(np.asarray, grid).violations():
+            if np.any(violation.bad):
+                raise ValueError(describe(violation))
+        self.grid, self.dtype = grid, chain.dtype
+
+        # Each row serves the first expiry that it leads up to, and any others that end within it.
+        ends = np.clip(np.asarray(grid.times, float), expiries[0] / 100, expiries[-1])
+        self.served = np.searchsorted(expiries, ends * (1 - 1e-6))
+        deviations = at_the_money[self.served] * np.sqrt(ends)
+        centres = (spot + forward(chain.market, ends)) / 2
+
+        def place(spots: np.ndarray) -> np.ndarray:
+            return np.arcsinh(np.log(spots / centres[:, None]) / deviations[:, None])
+
+        strikes = np.array([chain.strike[rows[[0, -1]]] for rows in self.smiles])
+        last = np.append(self.served[:-1], len(expiries) - 1)
+        first = np.minimum(np.append(0, last[:-1] + 1), last)
+        reached = np.array(
+            [[strikes[a : b + 1].min(), strikes[a : b + 1].max()] for a, b in zip(first, last, strict=True)]
+        )
+        spans = np.clip(place(reached), [-np.inf, 1], [-1, np.inf])
+        self.knots = Knots(place(np.asarray(grid.levels, float)[None]), None if free else spans)
+        self.roughness = smoothness * self.knots.roughness()
+        self.europeans = Europeans(chain, grid, self.knots, deviations)
+        self.premiums = np.zeros_like(chain.price)
+        self._solve = functools.lru_cache(4)(lambda x: self.europeans.solve(np.frombuffer(x)))
+
+    def model(self, x: np.ndarray) -> LocalVol:
+        fields = {"times": self.grid.times, "levels": self.grid.levels, "vols": np.exp(self.knots.logs(x))}
+        return self.grid.replace(**{name: np.asarray(each, self.dtype) for name, each in fields.items()})
+
+    def starts(self, model: OneAsset) -> list[np.ndarray]:
+        """For each row the smile of its expiry, and the model's own surface if it has one."""
+        levels, strikes = np.asarray(self.grid.levels), self.chain.strike
+        guesses = [[np.interp(levels, strikes[self.smiles[i]], self.implied[self.smiles[i]]) for i in self.served]]
+        if isinstance(model, LocalVol) and not model.shape:
+            last = jax.tree.map(np.asarray, model)
+            if not any(np.any(violation.bad) for violation in last.violations()):
+                rows = np.searchsorted(last.times[:-1], (self.grid.times + np.append(0, self.grid.times[:-1])) / 2)
+                guesses.append(last.vols[rows] @ hats(np.log(levels), np.log(last.levels)).T)
+        return [self.knots.pick(np.log(np.clip(vols, *np.exp(_BOUNDS)))) for vols in guesses]
+
+    def set_premiums(self, x: np.ndarray, prices: np.ndarray) -> float:
+        """Take the true prices at `x`. Returns by how many half spreads that moves all but a few of the quotes."""
+        before, premiums = self.premiums, prices - self._solve(x.tobytes())[0]
+        self.premiums = np.where(np.isfinite(premiums), premiums, before)
+        return float(np.quantile(abs(self.premiums - before) / self.chain.half_spread, 0.98))
+
+    def sample_premiums(self, x: np.ndarray, solver: Solver | None) -> float:
+        """As `set_premiums`, from a few true prices, between which the premium's share of the price is interpolated."""
+        chain, european = self.chain, self._solve(x.tobytes())[0] + self.chain.half_spread
+        sorts = 2 * chain.is_call + chain.american
+        groups = [rows[sorts[rows] == sort] for rows in self.smiles for sort in np.unique(sorts[rows])]
+        samples = []
+        for rows in groups:
+            roots = np.sqrt(european[rows])
+            wanted = np.linspace(roots.min(), roots.max(), _SAMPLED)
+            samples.append(rows[np.unique(abs(roots - wanted[:, None]).argmin(axis=1))])
+        prices, rows = np.full_like(european, np.nan), np.concatenate(samples)
+        prices[rows] = chain.select(rows).prices(self.model(x), solver) + chain.half_spread[rows]
+        for rows, sample in zip(groups, samples, strict=True):
+            shares = np.interp(chain.strike[rows], chain.strike[sample], prices[sample] / european[sample])
+            prices[rows] = european[rows] * shares
+        return self.set_premiums(x, prices - chain.half_spread)
+
+    def rough_loss(self, x: np.ndarray) -> Point:
+        """For a poor start. It takes misses in the log of the time value, in which the wings are near linear."""
+        chain, (european, values) = self.chain, self._solve(x.tobytes())
+        floor = self.europeans.unit * black.intrinsic(self.europeans.x, chain.is_call)
+        model, quoted = ((price - floor) / chain.half_spread for price in (european, chain.price - self.premiums))
+        scale = np.hypot(quoted, 1)
+        miss, slope = scale * (np.arcsinh(model) - np.arcsinh(quoted)), scale / np.hypot(model, 1)
+        return self._point(x, values, miss, slope, Misfit(3 * _KNEE, walled=False))
+
+    def final_loss(self, x: np.ndarray) -> Point:
+        return self._point(x, self._solve(x.tobytes())[1], self._misses(x), 1.0, Misfit(_KNEE, walled=True))
+
+    def is_close(self, x: np.ndarray) -> bool:
+        return bool(np.mean(abs(self._misses(x)) < 1) > 0.9)
+
+    def _misses(self, x: np.ndarray) -> np.ndarray:
+        return (self._solve(x.tobytes())[0] + self.premiums - self.chain.price) / self.chain.half_spread
+
+    def _point(
+        self, x: np.ndarray, values: np.ndarray, miss: np.ndarray, slope: np.ndarray | float, misfit: Misfit
+    ) -> Point:
+        cost, pull, stiffness = (self.chain.weights * each for each in misfit(miss))
+        per_price = slope / self.chain.half_spread
+
+        def linearise() -> tuple[np.ndarray, np.ndarray]:
+            curvature, gradient = self.roughness.copy(), self.roughness @ x
+            for rows, slopes in self.europeans.slopes(x, values):
+                slopes, size = slopes * per_price[rows, None], slopes.shape[1]
+                gradient[:size] += pull[rows] @ slopes
+                slopes *= np.sqrt(stiffness[rows, None])
+                curvature[:size, :size] += slopes.T @ slopes
+            return curvature, gradient
+
+        return Point(cost.sum() + x @ self.roughness @ x, linearise)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 import shlex
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from jaxlat.io.symbols import tickers
 from jaxlat.status import Status
 
 if TYPE_CHECKING:
+    from jaxlat.models import OneAsset
     from jaxlat.solvers import Solver
 
 CROSSED = "the bid is above the ask"
@@ -72,8 +74,17 @@ class Chain:
             terms["exercise"] = terms["exercise"][0]
         return jl.Vanilla(**terms), self._market.black_scholes(rows, quotes["spot"].to_numpy(), 0.0)
 
-    def implied_vols(self, solver: Solver | None = None, *, progress: Progress | None = None) -> pd.DataFrame:
-        """The input with `years`, `iv_bid`, `iv_mid`, `iv_ask`, their statuses and a `reason`. Always in float64."""
+    def implied_vols(
+        self,
+        solver: Solver | None = None,
+        *,
+        progress: Progress | None = None,
+        markets: Mapping[str, OneAsset] | None = None,
+    ) -> pd.DataFrame:
+        """The input with `years`, `iv_bid`, `iv_mid`, `iv_ask`, their statuses and a `reason`. Always in float64.
+
+        `markets` gives some of the `underlyings` a model, such as that of `fits.forwards`, in place of the table's.
+        """
         import jax
 
         from jaxlat.verbs import driver
@@ -81,9 +92,13 @@ class Chain:
         prices = self.quotes[["bid", "mid", "ask"]].to_numpy().T
         outcomes = self._outcomes.copy()
         vols, statuses = np.full(prices.shape, np.nan), np.tile(outcomes.status, (3, 1))
+        owners, markets = np.full(len(self.quotes), "", object), markets or {}
+        for name, rows in self.underlyings().items() if markets else ():
+            owners[rows] = name
         with jax.enable_x64(True):
-            for rows in batches(outcomes.ok, [self._market.group], progress):
-                contract, model = self.options(rows)
+            for rows in batches(outcomes.ok, [self._market.group, owners], progress):
+                contract, stated_model = self.options(rows)
+                model = markets.get(owners[rows[0]], stated_model)
                 outcomes.reject_faults(rows, driver.plan(contract, model, solver))
                 vols[:, rows], statuses[:, rows] = jl.implied_vol(contract, model, prices[:, rows], solver)
         for status in set(map(Status, np.unique(statuses[1]))) - {Status.OK}:
@@ -102,7 +117,8 @@ class Chain:
 def read_chain(source: Source, **options: Any) -> Chain:
     """Read a chain from a DataFrame, a file or a stream. The keywords are the flags of `jaxlat iv`.
 
-    - `spot` and `date` replace the table's own. `spot="parity"` takes the spot that put-call parity implies.
+    - `spot` and `date` replace the table's own. `spot="parity"` takes the spot that put-call parity implies,
+      and `spot="checked"` does so only if parity contradicts the table's.
     - `symbol` keeps one underlying, and `date` one day of a table that has several.
     - `kind`, `expiry`, `exercise`, `rate` and `dividend_yield` fill a missing column or its blank cells.
     - The others are as in `read_book`.
@@ -116,7 +132,7 @@ def read_chain(source: Source, **options: Any) -> Chain:
         _choose_columns(sheet)
         sheet.today = stated.valuation_dates(sheet, date)
         stated.check_expiries_against_symbols(sheet)
-        quotes, from_parity = _read_quotes(sheet, given, spot)
+        quotes, from_parity = _read_quotes(sheet, given, None if spot == "checked" else spot)
         rates = read_rates(sheet, options)
         quotes = _in_currency(sheet, quotes, rates["rate"], from_parity)
         market = build_market(sheet, quotes["symbol"].to_numpy(object), rates, options)
@@ -124,7 +140,7 @@ def read_chain(source: Source, **options: Any) -> Chain:
         raise TypeError(f"read_chain() got an unexpected keyword argument {min(options)!r}")
     summary.warn_of_weekends(sheet)
     summary.note_expiries_today(sheet, quotes["expiry"].to_numpy())
-    _check_spots(quotes, market, sheet.outcomes, from_parity)
+    _check_spots(quotes, market, sheet.outcomes, from_parity, spot == "checked")
     quotes = quotes.assign(**sheet.outcomes.columns()).set_axis(sheet.table.frame.index)
     return Chain(sheet.table.frame, sheet.names, quotes, market, sheet.outcomes)
 
@@ -277,7 +293,7 @@ def _underlyings(quotes: pd.DataFrame, readable: np.ndarray) -> dict[str, np.nda
     return found
 
 
-def _check_spots(quotes: pd.DataFrame, market: Market, outcomes: Outcomes, from_parity: bool) -> None:
+def _check_spots(quotes: pd.DataFrame, market: Market, outcomes: Outcomes, from_parity: bool, mend: bool) -> None:
     """Compare each underlying's spot with put-call parity, or take it from there."""
     spots = quotes["spot"].to_numpy(copy=True)
     numbered = _numbered(quotes)
@@ -294,8 +310,12 @@ def _check_spots(quotes: pd.DataFrame, market: Market, outcomes: Outcomes, from_
             log.info(f"took the spot of {name} from put-call parity: {implied.spot:.6g}")
             spots[rows] = implied.spot
         elif implied and not implied.low <= (spot := np.median(spots[rows])) <= implied.high:
-            log.warning(
-                f"put-call parity contradicts the spot of {name}: the quotes imply {implied.spot:.6g}, "
-                f"not {spot:.6g}; use --spot parity, or check the rate and the dividends"
+            finding = (
+                f"put-call parity contradicts the spot of {name}: the quotes imply {implied.spot:.6g}, not {spot:.6g}"
             )
+            if mend:
+                log.info(f"{finding}; fitted the spot to the quotes, unless you give --spot")
+                spots[rows] = implied.spot
+            else:
+                log.warning(f"{finding}; use --spot parity, or check the rate and the dividends")
     quotes["spot"] = spots

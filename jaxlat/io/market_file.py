@@ -104,7 +104,8 @@ def read_surface(source: files.Source, market: OneAsset | None = None) -> LocalV
         if not sheet.size == times.size * levels.size == np.unique(row * levels.size + column).size:
             raise InputError("a surface needs exactly one vol for every pair of a time and a level")
         vols = vol[np.lexsort((level, time))].reshape(times.size, levels.size)
-        return _valid(LocalVol.on(market or OneAsset(spot=1.0), times, levels, vols))
+        surface = LocalVol(spot=1.0, times=times, levels=levels, vols=vols)
+        return _valid(surface if market is None else surface.in_market(market))
 
 
 def _valid(record: R) -> R:

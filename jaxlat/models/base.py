@@ -36,6 +36,10 @@ class OneAsset(Model):
     dividend_yield: TermStructure = number(FINITE, also=(Curve,), default=0.0)
     dividends: Dividends | None = part(Dividends, default=None)
 
+    def in_market(self, other: "OneAsset") -> Self:
+        """These dynamics, with the spot, the rates and the dividends of another model."""
+        return self.replace(**{name: getattr(other, name) for name in ("spot", "rate", "dividend_yield", "dividends")})
+
     def knots(self) -> list[Array]:
         """For one option, the schedules of times at which a parameter jumps."""
         return [term.times[:-1] for term in vars(self).values() if isinstance(term, Curve)]

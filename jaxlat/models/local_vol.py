@@ -6,11 +6,10 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
 from jaxlat.fields import NOT_NEGATIVE, POSITIVE, VOL, Numbers, number
-from jaxlat.models.base import Diffusion, OneAsset
-from jaxlat.models.curve import falls, stretch_at
+from jaxlat.models.base import Diffusion
+from jaxlat.models.curve import Curve, falls, stretch_at
 from jaxlat.numerics.arrays import Numeric, larger, namespace
 from jaxlat.record import align
 from jaxlat.status import Violation
@@ -27,12 +26,6 @@ class LocalVol(Diffusion):
     levels: Numbers = number(POSITIVE, axes=1)
     vols: Numbers = number(VOL, axes=2)
 
-    @classmethod
-    def on(cls, market: OneAsset, times: ArrayLike, levels: ArrayLike, vols: ArrayLike) -> Self:
-        """This surface, with the spot, the rates and the dividends of another model."""
-        terms = {name: getattr(market, name) for name in ("spot", "rate", "dividend_yield", "dividends")}
-        return cls(times=times, levels=levels, vols=vols, **terms)
-
     def along(self, row: Array, log_spots: Array) -> Array:
         """One option's vols at a vector of log spots, given a `row` of its vols at `levels`."""
         logs = jnp.log(self.levels)
@@ -40,6 +33,15 @@ class LocalVol(Diffusion):
         below = jnp.sum(logs[1:, None] <= log_spots[None], axis=0, dtype=np.int32)
         level, vol, slope = (x.at[below].get(mode="promise_in_bounds") for x in (logs, row, slopes))
         return vol + slope * larger(log_spots - level, 0)
+
+    def spot_vols(self) -> Curve:
+        """The vol at today's spot, through time. It sees the whole batch."""
+        xp = namespace(self)
+        levels, spot = align(xp.log(self.levels), xp.log(self.spot)[..., None])
+        passed = xp.clip((spot - levels[..., :-1]) / xp.diff(levels, axis=-1), 0, 1)
+        rises = xp.einsum("...tl,...l->...t", xp.diff(self.vols, axis=-1), passed)
+        lowest, rises = align(self.vols[..., 0], rises)
+        return Curve(times=[0.0], values=[0.0]).with_fields(times=self.times, values=lowest + rises)
 
     def shift(self, name: str, amount: Numeric) -> Self:
         if name != "vol":

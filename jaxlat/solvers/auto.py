@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxlat.contracts import Capped, Contract, Rainbow, SpotContract, Vanilla
 from jaxlat.features import Term
-from jaxlat.models import Affine, BlackScholes, Diffusion, Flat, Model, TwoAssets
+from jaxlat.models import Affine, BlackScholes, Diffusion, Flat, LocalVol, Model, TwoAssets
 from jaxlat.models.curve import extremes
-from jaxlat.numerics.arrays import Mask
+from jaxlat.numerics.arrays import Mask, is_traced
 from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.analytic.barrier import BarrierFormula
 from jaxlat.solvers.analytic.capped import CappedFormula
@@ -14,7 +14,10 @@ from jaxlat.solvers.analytic.digital import DigitalFormula, TouchFormula
 from jaxlat.solvers.analytic.transform import Transform
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import ACCURACIES, Route, Solver, check_precision, check_word
+from jaxlat.solvers.implicit.backward import BackwardEquation, has_high_wings, is_steep
+from jaxlat.solvers.implicit.forward import ForwardEquation
 from jaxlat.solvers.lattice.solver import Lattice
+from jaxlat.solvers.limits import Deterministic, has_no_variance
 from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula
 from jaxlat.solvers.path.averaging import PathOption
 from jaxlat.solvers.path.lookback_formula import LookbackFormula
@@ -30,6 +33,12 @@ _ITERATION = {
     "standard": BoundaryIteration(),
     "high": BoundaryIteration(nodes=16, points=14, iterations=16, price_points=48),
 }
+_EQUATIONS = {
+    "fast": (ForwardEquation(60, 3), BackwardEquation(20, (6, 24)), BackwardEquation(40, (16, 16), 2)),
+    "standard": (ForwardEquation(100, 5), BackwardEquation(32, (12, 64)), BackwardEquation(80, (32, 32), 3)),
+    "high": (ForwardEquation(400, 16), BackwardEquation(160, (32, 128), 4), BackwardEquation(320, (64, 64), 8)),
+}
+"""For European vanillas under one surface, for other vanillas, and for contracts with further kinks and jumps."""
 _PLANE_STEPS = {"fast": (128, 256), "standard": (512, 768), "high": (1536, 2048)}
 """For American exercise, and for Bermudan, whose kinks cost more."""
 _ADI = {"fast": (24, 96, 14), "standard": (60, 176, 24), "high": (240, 512, 48)}
@@ -52,6 +61,29 @@ class _CappedOptions(Solver[Capped, Flat]):
 
     def routes(self, contract: Capped, model: Flat) -> list[Route]:
         return CappedFormula().routes(contract, model)
+
+
+class _LocalVols(Solver[SpotContract, LocalVol]):
+    accuracy: str
+
+    handles = BackwardEquation.handles
+
+    def covers(self, contract: Contract, model: Model, *more: Term) -> bool:
+        return isinstance(model, LocalVol) and super().covers(contract, model, *more)
+
+    def routes(self, contract: SpotContract, model: LocalVol) -> list[Route]:
+        forward, plain, general = _EQUATIONS[self.accuracy]
+        # The forward equation copes with vols of 0, so a gradient in them need not carry a route for that limit.
+        still = (contract.expiry == 0) | (model.spot == 0) if is_traced(model) else has_no_variance(contract, model)
+        routes = [Route(still, Deterministic())]
+        is_plain = contract.exercise_dates is None and forward.covers(contract.with_fields(exercise="european"), model)
+        if is_plain and model.shape == ():
+            routes.append(Route(contract.european, forward))
+            if contract.european is True:
+                return routes
+        implicit = has_high_wings(contract, model) | (is_plain and ~is_steep(contract, model))
+        lattice = Lattice(accuracy=self.accuracy).routes(contract, model)
+        return [*routes, Route(implicit, plain if is_plain else general), *lattice]
 
 
 class _SpotContracts(Solver[SpotContract, Diffusion]):
@@ -99,7 +131,7 @@ class _Rainbows(Solver[Rainbow, TwoAssets]):
         return [limit, Route(held, formula.solver), Route(True, lattice)]
 
 
-_FAMILIES = (_FlatVanillas, _CappedOptions, _SpotContracts, _AffineModels, _PathOptions, _Rainbows)
+_FAMILIES = (_FlatVanillas, _CappedOptions, _LocalVols, _SpotContracts, _AffineModels, _PathOptions, _Rainbows)
 """The first that covers a batch routes it."""
 
 

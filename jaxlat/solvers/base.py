@@ -50,6 +50,8 @@ class Solver(Generic[C, M]):
     scales_with_time: ClassVar[bool] = False
     """Whether `price` depends on expiry only through rate * expiry, yield * expiry and vol**2 * expiry,
     which gives theta from the other Greeks."""
+    solves_the_model: ClassVar[bool] = False
+    """Whether nearly all the work depends on the model alone, so that all options under one model should share it."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

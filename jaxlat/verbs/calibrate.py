@@ -1,7 +1,7 @@
 """Fit a model's parameters to quotes, with SciPy's optimisers and JAX's derivatives."""
 
-import numbers
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -47,6 +47,40 @@ class Progress(NamedTuple):
     params: Any
 
 
+class History:
+    """A fit's steps: it tells the callback of each, and ends the fit when the callback or the count says so."""
+
+    def __init__(
+        self, params: Callable[[np.ndarray], object], callback: Callable[[Progress], object] | None, max_iterations: int
+    ) -> None:
+        if isinstance(max_iterations, bool) or not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
+            raise ValueError(f"max_iterations must be a positive integer, got {max_iterations!r}")
+        self._params, self._callback, self._most = params, callback, max_iterations
+        self.iterations, self.x, self.loss = -1, np.zeros(0), np.nan
+        self.doubt = ""
+        """Why the fit is not known to be at a minimum, if it is not."""
+
+    def report(self, x: np.ndarray, loss: float) -> None:
+        self.iterations, self.x, self.loss = self.iterations + 1, x.copy(), float(loss)
+        if self._callback is not None:
+            self._callback(Progress(self.iterations, self.loss, self._params(self.x)))
+        if self.iterations >= self._most:
+            raise StopIteration
+
+    @contextlib.contextmanager
+    def until_stopped(self) -> Iterator[None]:
+        try:
+            yield
+        except StopIteration:
+            stopper = f"max_iterations={self._most}" if self.iterations >= self._most else "the callback"
+            self.doubt = f"stopped by {stopper}"
+
+    def result(self, model: Model, residuals: np.ndarray) -> Calibration:
+        message = self.doubt or "no step along the projected gradient lowers the loss by more than the tolerance"
+        params, on_device = self._params(self.x), jax.device_put(residuals)
+        return Calibration(params, model, on_device, not self.doubt, message, self.loss, self.iterations)
+
+
 def calibrate(
     build: Callable[[Any], Model],
     initial: Any,
@@ -82,8 +116,7 @@ def calibrate(
     """
     if is_traced(initial, contract, price, bid, ask, weights) or is_staging():
         raise TypeError("calibrate runs SciPy, so it cannot be traced; under jit, use jax.grad of a loss on jl.price")
-    if isinstance(max_iterations, bool) or not isinstance(max_iterations, numbers.Integral) or max_iterations < 1:
-        raise ValueError(f"max_iterations must be a positive integer, got {max_iterations!r}")
+    history = History(lambda x: problem.params(x), callback, max_iterations)
     if not 1e-15 <= tolerance < 1:
         raise ValueError(f"tolerance must be from 1e-15 to below 1, got {tolerance!r}")
     if method not in (None, *_METHODS):
@@ -96,30 +129,14 @@ def calibrate(
         raise ValueError('method "trf" needs a penalty that returns an array, whose squares are added to the loss')
     minimise = _quasi_newton if method == "L-BFGS-B" or problem.adds_penalty else _gauss_newton
 
-    history: list[Progress] = []
-
-    def report(x: np.ndarray, loss: float) -> None:
-        history.append(Progress(len(history), float(loss), problem.params(x)))
-        if callback is not None:
-            callback(history[-1])
-        if len(history) > max_iterations:
-            raise StopIteration
-
-    try:
+    with history.until_stopped():
         # An optimiser also stops after a step that is merely short, or when rounding defeats its line search.
         start: np.ndarray | None = problem.start
         while start is not None:
-            start = _descend(problem, minimise(problem, start, limits, tolerance, report), limits, tolerance)
-        converged, message = True, "no step along the projected gradient lowers the loss by more than the tolerance"
-    except StopIteration:
-        stopper = f"max_iterations={max_iterations}" if len(history) > max_iterations else "the callback"
-        converged, message = False, f"stopped by {stopper}"
-    iterations, loss, params = history[-1]
-    if converged and (doubt := problem.doubt(loss)):
-        converged, message = False, doubt
-    model = problem.build(params)
-    residuals = np.asarray(_prices(contract, model, solver)) - problem.quotes.price
-    return Calibration(params, model, driver.to_device(residuals), converged, message, loss, iterations)
+            start = _descend(problem, minimise(problem, start, limits, tolerance, history.report), limits, tolerance)
+        history.doubt = problem.doubt(history.loss)
+    model = problem.build(problem.params(history.x))
+    return history.result(model, np.asarray(_prices(contract, model, solver)) - problem.quotes.price)
 
 
 def _prices(contract: Contract, model: Model, solver: Solver | None) -> Array:
@@ -134,7 +151,13 @@ class _Problem:
     """
 
     def __init__(
-        self, build: Any, initial: Any, contract: Contract, solver: Solver | None, penalty: Any, *quotes: Numeric
+        self,
+        build: Any,
+        initial: Any,
+        contract: Contract,
+        solver: Solver | None,
+        penalty: Any,
+        *quotes: ArrayLike | None,
     ) -> None:
         start, self._unravel = ravel_pytree(initial)
         self.start, self._dtype, self._solver = np.asarray(start, float), start.dtype, solver

@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxlat import batching
-from jaxlat.batching import Kernel, find_alike, map_alike, map_groups, map_options
+from jaxlat.batching import Kernel, find_alike, map_alike, map_groups, map_options, map_together
 from jaxlat.contracts import Contract
 from jaxlat.fields import Number
 from jaxlat.models import Model
@@ -59,13 +59,16 @@ def _map(function: PerOption, plan: Plan, gives_greeks: bool) -> list[Array]:
     kernels = [Kernel(function, solver, structure, gives_greeks=gives_greeks) for solver in plan.solvers]
     sharings = [solver.sharing() if plan.route.size > 1 else None for solver in plan.solvers]
     groups = [sharing.axes(plan.entries) if sharing else () for sharing in sharings]
-    if not any(groups) and not any(sharing and sharing.by_value for sharing in sharings):
+    together = [each.solves_the_model and plan.model.shape == () and plan.route.size > 0 for each in plan.solvers]
+    if not any(groups) and not any(together) and not any(sharing and sharing.by_value for sharing in sharings):
         return map_options(kernels, plan.route, leaves, plan.axes)
     xp, parts = namespace(plan.route), []
     alone: list[Kernel] = []
     route = xp.full_like(plan.route, -1)
     for number, (kernel, sharing, along) in enumerate(zip(kernels, sharings, groups, strict=True)):
-        if along:
+        if together[number]:
+            parts.append(map_together(kernel, plan.route == number, leaves))
+        elif along:
             parts.append(map_groups(kernel, along, (plan.route == number).astype(np.int32) - 1, leaves, plan.axes))
         elif sharing and sharing.by_value and (alike := find_alike(sharing, plan.entries, plan.route == number)):
             parts.append(map_alike(kernel, alike, leaves, plan.axes))

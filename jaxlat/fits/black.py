@@ -1,0 +1,36 @@
+"""Black's (1976) formula in NumPy, for first guesses and rough slopes, which should not wait for a compiler.
+
+Strikes `x` and values are undiscounted and in units of the forward. A `deviation` is vol * sqrt(expiry).
+"""
+
+import numpy as np
+from scipy.special import ndtr
+
+_DEVIATIONS = (1e-6, 30.0)
+_HALVINGS = 40
+
+
+def intrinsic(x: np.ndarray, is_call: np.ndarray) -> np.ndarray:
+    return np.maximum(np.where(is_call, 1 - x, x - 1), 0)
+
+
+def time_value(x: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+    """The value of the option that is out of the money."""
+    side, above = np.where(x > 1, 1, -1), deviation / 2 - np.log(x) / deviation
+    return side * (ndtr(side * above) - x * ndtr(side * (above - deviation)))
+
+
+def slopes(x: np.ndarray, deviation: np.ndarray, is_call: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The option's derivatives in the forward and in the deviation."""
+    above = deviation / 2 - np.log(x) / deviation
+    return ndtr(above) - ~is_call, np.exp(-(above**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def deviation(x: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The inverse of `time_value`, or NaN where there is none."""
+    low, high = (np.full(np.broadcast(x, value).shape, each) for each in _DEVIATIONS)
+    for _ in range(_HALVINGS):
+        middle = np.sqrt(low * high)
+        too_low = time_value(x, middle) < value
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    return np.where((value > 0) & (value < np.minimum(x, 1)), low, np.nan)

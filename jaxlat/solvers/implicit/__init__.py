@@ -1,0 +1,1 @@
+"""Implicit finite differences for local vol, whose steps need not shrink where the vol is high."""

@@ -1,0 +1,122 @@
+"""Local vol by implicit differences: against closed forms, an independent PDE, the lattice and one another."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxlat as jl
+from jaxlat.solvers import Auto, Lattice
+from jaxlat.solvers.implicit.backward import BackwardEquation
+from tests.support import pde
+
+TIMES, LEVELS = np.array([0.05, 0.2, 0.5]), 100 * np.exp(0.05 * np.sinh(np.linspace(-3, 3, 13)))
+WINGS = np.minimum(0.1 + np.array([[60], [25], [8]]) * np.log(LEVELS / 101) ** 2, 5)
+"""10% at the money, and up to 500% in the wings."""
+DIVIDENDS = [(0.125, 1.0), (0.5, 0.5)]
+WINGED = jl.LocalVol(
+    spot=100.0,
+    rate=0.05,
+    dividend_yield=0.01,
+    dividends=jl.Dividends(times=[0.125, 0.5], cash=[1.0, 0.5]),
+    times=TIMES,
+    levels=LEVELS,
+    vols=WINGS,
+)
+MILD = WINGED.replace(vols=0.25 - 0.15 * np.log(LEVELS / 100) + 0.1 * TIMES[:, None])
+ROWS = [("put", 80, 0.05), ("put", 100, 0.05), ("call", 110, 0.1), ("put", 104, 0.2), ("call", 95, 0.2)]
+OPTIONS = jl.Vanilla(**dict(zip(("kind", "strike", "expiry"), zip(*ROWS, strict=True), strict=True)))
+GRID = jl.Vanilla(kind=[[["call"]], [["put"]]], strike=np.linspace(60, 150, 10), expiry=[[1e-3], [0.125], [0.3], [4]])
+
+
+def by_pde(kind, strike, expiry, **terms):
+    def vol(time, spots):
+        return np.interp(np.log(spots + 1e-9), np.log(LEVELS), WINGS[np.searchsorted(TIMES, time)])
+
+    market = {"rate": 0.05, "dividend_yield": 0.01, "dividends": DIVIDENDS, "knots": TIMES}
+    return pde.price(pde.vanilla(kind, strike), expiry, vol, **market, **terms)
+
+
+@pytest.mark.parametrize("exercise", ["european", "american"])
+def test_high_wings_match_a_pde(exercise):
+    options = OPTIONS.replace(exercise=exercise)
+    method = "ForwardEquation" if exercise == "european" else "BackwardEquation"
+    assert all(text.startswith(method) for text in Auto().explain(options, WINGED))
+    truth = [by_pde(*row, american=exercise == "american") for row in ROWS]
+    assert_allclose(jl.price(options, WINGED), truth, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("vol", [0.0, 0.01, 0.3, 1.5])
+def test_a_flat_surface_gives_the_closed_form(vol):
+    market = WINGED.replace(vols=np.full_like(WINGS, vol), dividends=WINGED.dividends.replace(cash=[0.0, 0.0]))
+    exact = jl.price(GRID, jl.BlackScholes(spot=100.0, vol=vol, rate=0.05, dividend_yield=0.01))
+    assert_allclose(jl.price(GRID, market), exact, atol=1e-4, rtol=2e-5)
+
+
+def test_a_price_does_not_depend_on_the_rest_of_the_batch():
+    mixed = jl.Vanilla(kind="put", strike=[80, np.nan, 0, 100, 90], expiry=[0.05, 1, 1, 300, 0])
+    prices = np.asarray(jl.price(mixed, WINGED))
+    assert_array_equal(prices[:3], [jl.price(OPTIONS, WINGED)[0], np.nan, 0])
+    assert 0 <= prices[3] < 1e-4 and prices[4] == 0
+
+
+@pytest.mark.slow
+def test_the_two_equations_agree_where_dividends_can_take_the_whole_spot():
+    dividends = jl.Dividends(times=[0.125, 0.25], cash=[20.0, 5.0], proportional=[0.0, 0.1])
+    market = WINGED.replace(dividends=dividends, rate=jl.Curve(times=[0.2, 1], values=[0.01, 0.06]))
+    assert_allclose(*(jl.price(GRID, market, x) for x in (Auto("high"), BackwardEquation(320, (96, 96)))), atol=2e-3)
+
+
+@pytest.mark.slow
+def test_greeks_and_errors_match_the_lattice_on_a_mild_surface():
+    options = OPTIONS.replace(exercise=["european", "american"] * 2 + ["european"], expiry=[0.2, 0.4, 0.7, 1, 1])
+    ours, theirs = jl.greeks(options, MILD), jl.greeks(options, MILD, Lattice(2048))
+    for name, tolerance in zip(ours._fields, (1e-3, 2e-4, 1e-4, 0.02, 0.02, 0.05, 0.05), strict=True):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), atol=tolerance, rtol=0, err_msg=name)
+    result = jl.evaluate(options, MILD)
+    assert_allclose(result.price, ours.price, rtol=1e-10)
+    assert np.all(abs(result.price - theirs.price) < 3 * result.error + 5e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("exercise", ["european", "american"])
+def test_the_gradient_in_the_surface_matches_a_bump(exercise):
+    options = jl.Vanilla(kind="put", strike=[90, 100, np.nan, 105], expiry=[0.1, 0.6, 1, 0], exercise=exercise)
+
+    def total(vols):
+        return jax.numpy.nansum(jl.price(options, WINGED.replace(vols=vols)))
+
+    bump = 1e-4 * np.random.default_rng(0).normal(size=WINGS.shape) * WINGS
+    slope = np.sum(jax.grad(total)(WINGS) * bump)
+    assert_allclose(slope, (total(WINGS + bump) - total(WINGS - bump)) / 2, rtol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"lower": 93.0, "upper": 112.0, "rebate": 0.5, "window": (0.02, 0.15)},
+        {"lower": 96.0, "knock": "in"},
+        {"upper": 104.0, "monitoring": [0.04, 0.08, 0.125, 0.16, 0.2]},
+    ],
+)
+def test_barriers_under_high_wings_match_a_pde(terms):
+    rows = [(*row, style) for row in ROWS[3:] for style in ("european", "american")]
+    columns = dict(zip(("kind", "strike", "expiry", "exercise"), zip(*rows, strict=True), strict=True))
+    truth = [by_pde(*row, american=style == "american", **terms) for *row, style in rows]
+    assert_allclose(jl.price(jl.Barrier(**columns, **terms), WINGED), truth, atol=2e-3, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("contract", "dividends"),
+    [
+        (jl.Vanilla(kind=["call", "put"], strike=102, expiry=0.6, exercise=jl.Bermudan(times=[0.1, 0.5])), "escrowed"),
+        (jl.Digital(kind=["call", "put"], strike=103, expiry=0.4), "spot"),
+        (jl.Touch(upper=[101, 115], expiry=0.4, paid="hit"), "escrowed"),
+    ],
+)
+def test_other_contracts_match_the_lattice_on_a_mild_surface(contract, dividends):
+    market = MILD.replace(dividends=MILD.dividends.replace(model=dividends))
+    ours = jl.price(contract, market, BackwardEquation(80, (32, 32), 3))
+    assert_allclose(ours, jl.price(contract, market), atol=5e-4, rtol=0)
