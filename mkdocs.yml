@@ -40,6 +40,8 @@ nav:
       - calibration.md
   - Files:
       - command-line.md
+      - files.md
+      - risk.md
   - Methods:
       - choosing-a-solver.md
       - lattice.md

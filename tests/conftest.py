@@ -31,10 +31,12 @@ def room_to_compile():
         jax.clear_caches()
 
 
-@pytest.fixture(scope="module")
-def unoptimised():
-    """For tests that run each of many programs once, on a few options: they compile in under half the time."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-    programs.forget()
+@pytest.fixture(autouse=True)
+def optimisation(request):
+    """Unoptimised code compiles in under half the time and runs several times slower, which suits small batches.
+
+    The slow tests run what users get, apart from those that go once through every solver.
+    """
+    marks = {mark.name for mark in request.node.iter_markers()}
+    optimised = marks & {"slow", "exhaustive", "optimised"} and "unoptimised" not in marks
+    jax.config.update("jax_disable_most_optimizations", not optimised)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Contract
@@ -30,4 +31,5 @@ def _evaluate(contract: Contract, model: Model, solver: Solver | None) -> Evalua
 
 def _evaluate_one(solver: Solver, contract: Contract, model: Model) -> tuple[Array, Array]:
     price = solver.price(contract, model)
-    return price, solver.error(*lax.stop_gradient((contract, model, price)))
+    error = solver.error(*lax.stop_gradient((contract, model, price)))
+    return jnp.where(error == jnp.inf, jnp.nan, price), error  # a solver that cannot bound its error has failed

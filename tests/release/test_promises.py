@@ -39,7 +39,7 @@ def test_names_signatures_and_flags(folder):
         assert old["default"] == now["flags"][flag]["default"], flag
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(("name", "released"), frozen("numbers.json", tier))
 def test_prices_and_greeks(name, released):
     case = CASES[name]

@@ -11,7 +11,7 @@ from jaxlat import batching, solvers
 from tests.release.released import assert_prices_as_released, released_numbers
 from tests.support.cases import all_cases, tier
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.unoptimised
 CASES = all_cases()
 
 

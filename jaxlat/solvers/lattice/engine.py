@@ -34,6 +34,8 @@ MAX_STEPS = 100_000
 SPOTS = Sharing({"spot"}, least=4)
 EARLY_SHARE = 1 / 8
 """See `Resolution`. An opening series of periods raises it to 1."""
+_UNRESOLVED = 0.01
+"""An error, as a share of the spot plus the price, at which `evaluate` reports a failure in place of the price."""
 _SLIGHT_STRETCH = 0.02
 """A widening of the nodes over their range below which extrapolation would add more noise than it removes."""
 
@@ -65,6 +67,10 @@ class EventLattice(Solver[SpotContract, Diffusion]):
         estimate = abs(price - rough) + abs(price - rougher) / 2
         if not contract.has_linear_gain:  # a sampled jump leaves an error that is noise, which two samples may hide
             estimate *= 2.5
+        elif (
+            self.dense and self.steps >= 512
+        ):  # the finest form there is, so an estimate this large means that no form resolves the option
+            estimate = jnp.where(estimate > _UNRESOLVED * (model.spot + price), jnp.inf, estimate)
         return estimate + math.sqrt(self.steps) * rounding_error(price, contract)
 
     def working_size(self, contract: SpotContract, model: Diffusion) -> int:

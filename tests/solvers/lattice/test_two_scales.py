@@ -64,6 +64,12 @@ def test_american_knock_outs_with_a_thin_layer_at_the_spot():
     assert abs(price[1] - 400.0122) < min(1e-3, error[1] + 1e-4)
 
 
+def test_a_layer_too_thin_to_resolve_has_a_status():
+    puts = jl.Barrier(kind="put", strike=[102.48] * 2, upper=[100.19, 100.0002], expiry=[6.44] * 2, exercise="american")
+    result = jl.evaluate(puts, market([0.021, 0.0007], [0.021] * 2, [0.145] * 2))
+    assert result.status.tolist() == [jl.Status.OK, jl.Status.NUMERICAL_FAILURE]
+
+
 def test_a_barrier_watched_on_the_last_days():
     call = jl.Barrier(kind="call", strike=100, upper=120, expiry=3, monitoring=3 - np.arange(12)[::-1] / 365)
     assert_right(call, market(0.25, 0.03), 1.06088)
