@@ -1,4 +1,4 @@
-"""Implied vols against pricing and against QuantLib, and the cost of a calibration loss's gradient."""
+"""Implied vols against pricing and against QuantLib, the cost of a loss's gradient, and the fits to a chain."""
 
 from collections.abc import Iterator
 
@@ -10,6 +10,8 @@ import QuantLib as ql
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, race
 from benchmarks.quantlib_setup import TODAY, flat_process
+from jaxlat import fits
+from tests.support import smiles
 from tests.support.samples import broadie_detemple
 
 DIVIDENDS = jl.Dividends(times=[0.1, 0.35, 0.6, 0.85], cash=0.8)
@@ -24,6 +26,7 @@ def run(settings: Settings) -> Iterator[Result]:
     yield from _implied_vols("American with cash dividends", few, with_cash, settings)
     yield from _float32_accuracy(*jax.tree.map(lambda x: x[:5000], (book, market)))
     yield from _gradients(settings)
+    yield from _fits(settings)
 
 
 def _implied_vols(
@@ -74,10 +77,10 @@ def _float32_accuracy(contract: jl.Vanilla, model: jl.BlackScholes) -> Iterator[
     yield Result("float32 vol from float64 prices, where vega > 1: worst error", errors.max())
 
 
-def _surface_loss(count: int, dtype: str = "float64") -> tuple:
-    """A loss over `count` American quotes as a function of a 20 by 25 local-vol grid, and a point for it."""
+def _surface_loss(count: int, exercise: str, dtype: str) -> tuple:
+    """A loss over `count` quotes as a function of a 20 by 25 local-vol grid, and a point for it."""
     strikes, expiries = np.linspace(70, 130, count // 4, dtype=dtype), np.array([[0.25], [0.5], [0.75], [1]], dtype)
-    puts = jl.Vanilla(kind="put", strike=strikes, expiry=expiries, exercise="american")
+    puts = jl.Vanilla(kind="put", strike=strikes, expiry=expiries, exercise=exercise)
     times, levels = np.linspace(0.05, 1, 20, dtype=dtype), np.geomspace(50, 200, 25, dtype=dtype)
 
     def loss(vols: jax.Array) -> jax.Array:
@@ -101,11 +104,53 @@ def _gradients(settings: Settings) -> Iterator[Result]:
 
     for name, (loss, point) in {
         "5 parameters (smile, rate and borrow)": (smile_loss, np.array([0.25, -0.1, 0.2, 0.04, 0.01], settings.dtype)),
-        "500 parameters (local vol)": _surface_loss(64, settings.dtype),
+        "500 parameters (local vol, 64 Americans)": _surface_loss(64, "american", settings.dtype),
+        "500 parameters (local vol, 1,000 Europeans)": _surface_loss(1000, "european", settings.dtype),
     }.items():
         programs = {"loss": jax.jit(loss), "gradient": jax.jit(jax.value_and_grad(loss)).lower(point).compile()}
         timings = race({key: Runner(lambda f=f, x=point: f(x)) for key, f in programs.items()}, settings.rounds)
         ratio = timings["loss"].per_second / timings["gradient"].per_second
-        yield Result(f"Gradient against loss, {name}", ratio, "x", at_most=6)
+        yield Result(f"Gradient against loss, {name}", ratio, "x", at_most=4 if "local" in name else 6)
         memory = programs["gradient"].memory_analysis().temp_size_in_bytes
         yield Result(f"Gradient's working memory, {name}", memory / 1e6, "MB")
+
+
+def _chain(expiries: int, strikes: int) -> tuple[jl.Vanilla, np.ndarray, np.ndarray, np.ndarray]:
+    """American calls and puts under a surface with steep wings, their bids and asks, and which are out of the money."""
+    european, bid, ask = smiles.chain(np.geomspace(0.01, 0.25, expiries), strikes)
+    surface = fits.local_vol(european, smiles.MARKET, bid=bid, ask=ask).model
+    options = european.replace(kind=[["call"], ["put"]], exercise="american")
+    prices = np.asarray(jl.price(options, surface))
+    below, above = (0.002 + 0.003 * prices) * np.random.default_rng(1).uniform(0.5, 1.5, (2, *prices.shape))
+    bid, ask = np.floor(100 * np.maximum(prices - below, 0)) / 100, np.ceil(100 * (prices + above)) / 100
+    return options, bid, ask, options.is_call == (options.strike > surface.spot)
+
+
+def _fits(settings: Settings) -> Iterator[Result]:
+    seconds = {}
+    for expiries, strikes in ((10, 100), (25, 400)):
+        options, bid, ask, used = _chain(expiries, strikes)
+
+        def fit(
+            model: jl.BlackScholes | jl.LocalVol, weights: np.ndarray, chain: tuple = (options, bid, ask)
+        ) -> jl.Calibration:
+            options, bid, ask = chain
+            carry = fits.forwards(options, model, bid=bid, ask=ask)
+            return fits.local_vol(options, carry.model, bid=bid, ask=ask, weights=1.0 * weights)
+
+        held = used & (np.arange(options.strike.size) % 5 == 2)
+        partial, name = fit(smiles.MARKET, used & ~held), f"Chain of {used.sum():,} quotes"
+        starts = {"fit": smiles.MARKET, "refit": partial.model}
+        timings = race(
+            {key: Runner(lambda x=x, w=used: fit(x, w).residuals) for key, x in starts.items()}, settings.rounds
+        )
+        seconds[name] = 1 / timings["fit"].per_second
+        yield Result(f"{name}: forwards and surface", seconds[name], "s", at_most=3 * used.sum() / 1000)
+        yield Result(f"{name}: the same from the last fit", 1 / timings["refit"].per_second, "s")
+        inside, held_inside = (
+            abs(np.asarray(x)) <= (ask - bid) / 2 for x in (timings["fit"].output, partial.residuals)
+        )
+        yield Result(f"{name}: inside bid and ask", 100 * inside[used].mean(), "%", at_least=97)
+        yield Result(f"{name}: inside, of a fifth held out", 100 * held_inside[held].mean(), "%")
+    small, large = seconds.values()
+    yield Result("Ten times the quotes, against one", large / small, "x", at_most=12)

@@ -19,7 +19,7 @@ from jaxlat.models.curve import integral
 from jaxlat.numerics.arrays import dot, larger
 from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
-from jaxlat.solvers.implicit.grid import extrapolated, times_of_variance
+from jaxlat.solvers.implicit.grid import extrapolated, keeping_solves, times_of_variance
 from jaxlat.solvers.implicit.rollback import Layers, Rollback
 from jaxlat.solvers.lattice.bounds import within_bounds
 from jaxlat.solvers.limits import escrow_violations
@@ -79,7 +79,7 @@ class BackwardEquation(Solver[SpotContract, LocalVol]):
             return [grid.cross(state, period) for grid, state in zip(grids, states, strict=True)]
 
         def visit(states: list[Layers], each: tuple[Period, Array]) -> tuple[list[Layers], None]:
-            return lax.cond(each[1], jax.checkpoint(cross), lambda states, _: states, states, each[0]), None
+            return lax.cond(each[1], keeping_solves(cross), lambda states, _: states, states, each[0]), None
 
         expired = [grid.at_expiry() for grid in grids]
         states, _ = lax.scan(visit, expired, (periods, largest_in_chunk(periods.real)), reverse=True)

@@ -9,7 +9,6 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,6 +26,7 @@ from jaxlat.solvers.implicit.grid import (
     Operator,
     cell_widths,
     extrapolated,
+    keeping_solves,
     lagrange_weights,
     times_of_variance,
     vols_at,
@@ -190,7 +190,7 @@ def _solve(model: LocalVol, periods: Period, coarse: _Grid, horizon: Array) -> t
         return state, jnp.broadcast_to(state.coarse, (_STEPS + 1, len(state.coarse)))
 
     def visit(state: _State, each: tuple[Period, Array]) -> tuple[_State, tuple[Array, Array]]:
-        later, rows = lax.cond(each[1], jax.checkpoint(cross), skip, state, each[0])
+        later, rows = lax.cond(each[1], keeping_solves(cross), skip, state, each[0])
         return later, (state.forward, rows)
 
     needed = largest_in_chunk(periods.real & (periods.start <= horizon * (1 + 1e-5)))

@@ -1,8 +1,10 @@
 """What the forward and the backward equation share: differences, interpolation and vols on unevenly spaced nodes."""
 
+import functools
 import math
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +16,9 @@ STAGE = 2 - math.sqrt(2)
 CARRIED = (1 - STAGE) ** 2 / (STAGE * (2 - STAGE))
 """A TR-BDF2 step (Bank et al. 1985) takes the share `STAGE` of its length by the trapezoidal rule, and the rest by
 BDF2, which carries on `CARRIED` of the first change. At this share both have the matrix of STAGE / 2 implicit steps."""
+
+keeping_solves = functools.partial(jax.checkpoint, policy=lambda step, *_, **__: step.name == "tridiagonal_solve")
+"""Reverse mode then stores the solves' results, which are dear, and works out all else again."""
 
 
 class Operator(NamedTuple):
