@@ -16,6 +16,7 @@ import platform
 import re
 import sys
 import tempfile
+import threading
 import time
 import types
 from collections.abc import Callable, Iterator
@@ -65,23 +66,40 @@ def compiled(lower: Callable[[], Lowered], arguments: object, device: jax.Device
     libraries = {call.partition("_")[0] for call in re.findall(r'custom_call @"?(\w+)', lowered.as_text())}
     if libraries - {"lapack"}:  # it is not known what another library needs before it can be called
         return lowered.compile()
-    with _without_jax_cache():
+    with _without_jax_cache:
         program = lowered.compile()
     _save(program, bool(libraries), path)
     return program
 
 
-@contextlib.contextmanager
-def _without_jax_cache() -> Iterator[None]:
-    """It would hold a second copy, and a program that has come from it cannot be serialised again."""
-    before = jax.config.values["jax_enable_compilation_cache"]
-    try:
-        jax.config.update("jax_enable_compilation_cache", False)
+class _WithoutJaxCache:
+    """A context in which JAX's cache is off, until the last thread has left it.
+
+    That cache would hold a second copy, and a program that has come from it loses its code when it is stored again.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.threads, self.was_on = threading.Lock(), 0, True
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.threads:
+                self.was_on = jax.config.values["jax_enable_compilation_cache"]
+                self._switch(False)
+            self.threads += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.threads -= 1
+            if not self.threads:
+                self._switch(self.was_on)
+
+    def _switch(self, on: bool) -> None:
+        jax.config.update("jax_enable_compilation_cache", on)
         reset_cache()
-        yield
-    finally:
-        jax.config.update("jax_enable_compilation_cache", before)
-        reset_cache()
+
+
+_without_jax_cache = _WithoutJaxCache()
 
 
 def _load(path: Path, device: jax.Device) -> Compiled | None:
@@ -121,7 +139,9 @@ def _seal(content: bytes, path: Path) -> bytes:
 
 
 def _key(arguments: object, device: jax.Device) -> str:
-    settings = {name: value for name, value in jax.config.values.items() if "_cache" not in name}
+    settings = {
+        name: value for name, value in jax.config.values.items() if not re.search("_cache|default_device", name)
+    }
     flags = {name: value for name, value in os.environ.items() if name.startswith(("XLA_", "LIBTPU_"))}
     hardware = device.platform, device.device_kind, device.id, device.client.platform_version
     parts = _installation(), sorted(settings.items()), sorted(flags.items()), hardware, _spell(arguments)

@@ -1,6 +1,8 @@
 """The `jaxlat` command. Nothing from the `cli` extra is imported until the arguments have been parsed."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import importlib.util
 import os
@@ -16,6 +18,11 @@ _EXTRA = ("pandas", "pyarrow", "openpyxl", "rich", "matplotlib")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
+    if argv is None:
+        # The process is ours. Imports and tracing make millions of objects that live on, which need not be searched
+        # for garbage again and again, nor once more at exit.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         arguments = make_parser().parse_args(argv)
     except SystemExit as stop:

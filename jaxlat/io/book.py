@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxlat as jl
 from jaxlat.io import stated, summary
-from jaxlat.io.batches import Progress, batches
+from jaxlat.io.batches import BATCH, Progress, batches
 from jaxlat.io.columns import BOOK, Fields
 from jaxlat.io.files import Source
 from jaxlat.io.hints import Hints
@@ -27,6 +27,7 @@ from jaxlat.status import Status
 if TYPE_CHECKING:
     from jaxlat.contracts import Contract
     from jaxlat.io.fitted import Fitted
+    from jaxlat.io.threads import Group
     from jaxlat.models import OneAsset
     from jaxlat.solvers import Solver
     from jaxlat.verbs.driver import PerOption
@@ -108,6 +109,7 @@ class Book:
         """Columns of results. The rows that fail are marked in `outcomes`."""
         import jax
 
+        from jaxlat.io.threads import side_by_side
         from jaxlat.verbs.greeks import greeks_of_one
         from jaxlat.verbs.higher_greeks import higher_greeks_of_one
         from jaxlat.verbs.price import price_one
@@ -121,28 +123,27 @@ class Book:
         results = {
             name: np.where(self._is_stock, shares.get(name, 0.0), np.nan) for _, each in jobs[::-1] for name in each
         }
+
+        def evaluate(group: Group) -> None:
+            for function, names in jobs:
+                for name, values in zip(names, _run(function, group, solver, outcomes), strict=False):
+                    results[name][group[0]] = values
+
         with jax.enable_x64(True):
-            for rows, contract, model in self._groups(outcomes.ok, progress):
-                for function, names in jobs:
-                    for name, values in zip(
-                        names, _run(function, contract, model, solver, rows, outcomes), strict=False
-                    ):
-                        results[name][rows] = values
+            if len(self.frame) <= BATCH:
+                side_by_side(evaluate, self._groups(outcomes.ok, None), progress or (lambda done, total: None))
+            else:  # each batch keeps every core busy
+                for group in self._groups(outcomes.ok, progress):
+                    evaluate(group)
         return {name: np.where(outcomes.ok, values, np.nan) for name, values in results.items()}
 
 
-def _run(
-    function: PerOption,
-    contract: Contract,
-    model: OneAsset,
-    solver: Solver | None,
-    rows: np.ndarray,
-    outcomes: Outcomes,
-) -> list[np.ndarray]:
+def _run(function: PerOption, group: Group, solver: Solver | None, outcomes: Outcomes) -> list[np.ndarray]:
     """The function's outputs for one group, or none if no row of it can be priced."""
     from jaxlat.verbs import driver
     from jaxlat.verbs.price import price_one
 
+    rows, contract, model = group
     try:
         plan = driver.plan(contract, model, solver)
     except ValueError as error:

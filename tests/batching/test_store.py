@@ -9,6 +9,7 @@ import pytest
 
 import jaxlat as jl
 from jaxlat.batching import Kernel, store
+from jaxlat.cli import cache
 from jaxlat.verbs.greeks import greeks_of_one
 from jaxlat.verbs.price import price_one
 
@@ -39,6 +40,17 @@ def lowerings(tmp_path):
 
 def test_a_program_is_lowered_once(lowerings):
     assert [lowerings(), lowerings(dataclasses.replace(KERNEL, solver=jl.solvers.Binomial(64)))] == [1, 0]
+
+
+def test_a_program_that_jax_has_cached_is_stored_whole(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXLAT_CACHE_DIR", str(tmp_path / "cache"))
+
+    def lower():
+        return jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: y * y, x)).lower(np.float32(2))
+
+    with cache.compilation_cache(True), store.using(tmp_path):
+        lower().compile()
+        assert [store.compiled(lower, KERNEL, DEVICE)(np.float32(2)) for _ in range(2)] == [256, 256]
 
 
 def test_whatever_shapes_a_program_changes_its_key(monkeypatch):

@@ -318,7 +318,9 @@ def test_bad_rows_get_a_cause_and_the_rest_are_priced():
     np.testing.assert_allclose(priced["price"], [7.965567455405804, *[np.nan] * len(BAD_ROWS), 7.965567455405804])
 
 
-def test_prices_return_to_their_rows_in_float64(monkeypatch):
+@pytest.mark.parametrize("small", [0, 100], ids=["in turn", "side by side"])
+def test_prices_return_to_their_rows_in_float64(small, monkeypatch):
+    monkeypatch.setattr("jaxlat.io.book.BATCH", small)
     monkeypatch.setattr(batches, "BATCH", 16)
     rng = np.random.default_rng(1)
     frame = pd.DataFrame(
