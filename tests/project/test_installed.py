@@ -24,9 +24,14 @@ def python(*arguments, **options):
     ).stdout
 
 
-def test_a_wheel_works_outside_the_checkout(tmp_path):
-    python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
-    python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", *tmp_path.glob("*.whl"))
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installation_works_outside_the_checkout(source, tmp_path):
+    if source == "wheel":
+        python("-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+    elif not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    requirement = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    python("-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", requirement)
     script = """
 import jaxlat as jl
 put = jl.Vanilla(kind="put", strike=100, expiry=1)
