@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import larger, running_sum, sum_after
+from jaxlat.numerics.arrays import larger, running_sum
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.numerics.kinks import positive_part
 from jaxlat.numerics.loops import largest_in_chunk
@@ -27,38 +27,20 @@ from jaxlat.numerics.special import quick_log
 from jaxlat.numerics.stencil import interpolate, stencil, take, total
 from jaxlat.solvers.base import rounding_error
 from jaxlat.solvers.path.averaging import PathOption, Timeline, pays_cash, timeline
+from jaxlat.solvers.path.axes import LEAST_KEPT, REACH, Axis, axes
 from jaxlat.solvers.path.limits import StochasticPathSolver, deviation_violation
 from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, gain, log_move, opening, share_of
 from jaxlat.solvers.timeline import is_escrowed
 from jaxlat.status import Status, Violation
 
-_REACH = 5.0
-"""Standard deviations from the middle of an axis to each end."""
 MAX_DEVIATION = 3.0
 """Of the log spot at expiry. Beyond it the nodes are too far apart to interpolate."""
-_LEAST_LEAD = 0.25
-"""The axis of leads widens by this share of the deviation still to come, to have room for the Greeks."""
 _EASE = 0.05
 """Steps grow to full length over about this share of them, to resolve an exercise boundary near today's state."""
 _BRANCHES = 5
 """Gauss-Hermite points a step. Three would recombine into a tree, whose saw-tooth spoils the extrapolation."""
-_LEAST_KEPT = 0.3
-"""The least share of the spot that the cash dividends may leave. Below it, too many paths end near a spot of 0."""
 _POINTS = 4
 """Nodes in each interpolation."""
-
-
-class Axis(NamedTuple):
-    """Evenly spaced nodes."""
-
-    first: Array
-    spacing: Array
-
-    def nodes(self, size: int) -> Array:
-        return self.first + self.spacing * jnp.arange(size, dtype=self.first.dtype)
-
-    def position(self, value: Array) -> Array:
-        return (value - self.first) / self.spacing
 
 
 class Date(NamedTuple):
@@ -102,15 +84,15 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         return math.prod(self._sizes(contract, model))
 
     def resolution(self) -> float:
-        return 2 * _REACH / self.leads
+        return 2 * REACH / self.leads
 
     def violations(self, contract: PathOption, model: BlackScholes) -> Iterator[Violation]:
         yield from super().violations(contract, model)
         yield deviation_violation(contract, model, MAX_DEVIATION, "an Asian or a lookback option on a lattice")
         if (dividends := model.dividends) is not None and dividends.cash is not None:
             paid = dividends.with_fields(model="escrowed").escrow(model.rate, model.dividend_yield, contract.expiry)
-            requirement = f"must be worth at most {1 - _LEAST_KEPT:.0%} of the spot for an Asian or a lookback option"
-            yield Violation("dividends", paid, paid > (1 - _LEAST_KEPT) * model.spot, requirement, Status.UNSUPPORTED)
+            requirement = f"must be worth at most {1 - LEAST_KEPT:.0%} of the spot for an Asian or a lookback option"
+            yield Violation("dividends", paid, paid > (1 - LEAST_KEPT) * model.spot, requirement, Status.UNSUPPORTED)
 
     def _extrapolated(self, contract: PathOption, model: BlackScholes) -> tuple[Array, Array]:
         """The price, and how much of it the extrapolation adds."""
@@ -204,46 +186,8 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         strike = unit if contract.strike is None else larger(contract.strike, jnp.finfo(unit.dtype).eps * unit)
         kinks = zero, jnp.log(strike / unit)
         *paying, onward = shares
-        leads, states = self._axes(*lax.stop_gradient((contract, line, onward, root, kinks)))
+        leads, states = axes(*lax.stop_gradient((contract, line, onward, root, kinks)), self.leads, self.states)
         return Date(leads, states, paying[0], paying[1], onward, jnp.append(False, exercise))
-
-    def _axes(
-        self, contract: PathOption, line: Timeline, shares: Array, root: tuple, kinks: tuple
-    ) -> tuple[Axis, Axis]:
-        """Both axes at every date, each with a node where the payoff has its kink."""
-
-        def advance(moments: tuple, terms: tuple) -> tuple[tuple, tuple]:
-            """The means of lead and log(state), their variances and their covariance, linearised."""
-            (lead, state, of_lead, of_state, mixed), (share, growth, variance, cash) = moments, terms
-            move, slope = jax.jvp(lambda x: log_move(contract, x, share), (lead,), (jnp.ones_like(lead),))
-            if isinstance(contract, Lookback):
-                spreads = of_lead + variance, of_state + variance, mixed
-            else:
-                of_state = of_state + slope * (2 * mixed + slope * of_lead)
-                spreads = (1 - slope) ** 2 * of_lead + variance, of_state, (1 - slope) * (mixed + slope * of_lead)
-            # Cash takes a larger share from a lower spot, and so spreads the spots further.
-            kept = larger(1 - cash * jnp.exp(-lead - state - growth), _LEAST_KEPT)
-            of_spot = spreads[0] + spreads[1] + 2 * spreads[2]
-            widened = (spreads[0] ** 0.5 + larger(of_spot, 0) ** 0.5 * (1 / kept - 1)) ** 2
-            spreads = jnp.where(kept < 1, widened, spreads[0]), *spreads[1:]
-            return (lead - move + growth + jnp.log(kept), state + move, *spreads), moments
-
-        zero = jnp.zeros_like(root[0])
-        terms = shares, *(jnp.append(each, zero) for each in (line.growth, line.variance, line.cash))
-        _, (lead, state, of_lead, of_state, _) = lax.scan(advance, (*root, zero, zero, zero), terms)
-        to_come = terms[2] + sum_after(terms[2])
-        skew = 0.5 if isinstance(contract, Lookback) else 1.5  # in variances of the axis: half that of the spot
-        least = 0.1 * jnp.finfo(zero.dtype).eps ** (1 / 3)  # on closer nodes, rounding would swamp gamma
-
-        def axis(mean: Array, variance: Array, size: int, kink: Array) -> Axis:
-            half = _REACH * jnp.sqrt(larger(variance, 0)) + skew * variance
-            spacing = jnp.broadcast_to(larger(2 * half / size, least), mean.shape)
-            return Axis(kink + spacing * (jnp.round((mean - kink) / spacing) - size // 2), spacing)
-
-        return (
-            axis(lead, of_lead + _LEAST_LEAD**2 * (to_come + to_come[0] / 50), self.leads, kinks[0]),
-            axis(state, of_state.max(), self.states, kinks[1]),
-        )
 
 
 def _cuts(contract: PathOption, steps: int) -> Array:

@@ -7,7 +7,6 @@ The nodes are constants. The spots enter through an interpolant at the root and 
 weights, so derivatives lose nothing to kinks, and stay true where an axis has no variance.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -29,20 +28,23 @@ from jaxlat.status import Status, Violation
 MAX_DEVIATION = 4.0
 
 _REACH = 5.6
-"""Standard deviations of nodes either side of the mean path."""
-_OPENING = 32
-"""The first 1 / _OPENING of the option's life runs on a lattice that is `_ZOOM` times finer."""
-_ZOOM = 4
+"""Standard deviations of nodes either side of the mean path. A share of 2e-8 of the paths ends beyond them."""
+_OPENING, _ZOOM = 32, 4
+"""The first 1 / _OPENING of the option's life runs on a lattice that is `_ZOOM` times finer, for the Greeks' sake. It
+takes _ZOOM**2 / _OPENING as many steps as the whole life, a half, so it fits the same square."""
 _THIN = 0.02
-"""No axis is spaced for less than this share of the higher vol."""
+"""No axis is spaced for less than this share of the higher vol, so that an axis without variance still has a width."""
 _STENCIL = 5
+"""Nodes in each interpolation: the fewest that are centred on a node and leave gamma an error above second order."""
 _OUTER = 0.18
 """For `paste`. Across a boundary a step looks like something between a trinomial's 1/6 and a normal's 0.196."""
 _WIDTH = 0.7
-"""Of the kernel that smooths a kink, in nodes."""
+"""Of the kernel that smooths a kink, in nodes. It keeps (1 + x) exp(-x) of a wave as short as the spacing, with
+x = (2 pi _WIDTH)**2 / 2, and so leaves 7e-4 of the saw-tooth."""
 _SPLIT = 4
-"""Rows of the payoff for each row of the lattice."""
+"""Rows of the payoff for each row of the lattice, which puts about three in the kernel's width."""
 _KINK_STEPS = 12
+"""A step has a variance of 1/3 in nodes, so this many spread a kink over two nodes."""
 _OUT_OF_REACH = 1e30
 
 
@@ -251,30 +253,42 @@ class Sheet:
         return lax.fori_loop(0, count, step, values)
 
 
+class Plane(NamedTuple):
+    """An option's two sheets, for any number of steps up to `most`: one for its whole life, one for the opening."""
+
+    contract: Rainbow
+    model: TwoAssets
+    axes: Axes
+    most: int
+
+    def whole(self, steps: Array) -> Sheet:
+        return Sheet(*self, self.contract.expiry, steps)
+
+    def opening(self, steps: Array) -> Sheet:
+        return Sheet(*self, self.contract.expiry / _OPENING, steps * (_ZOOM**2 / _OPENING))
+
+    def roll_back(self, steps: Array) -> Array:
+        """Today's values on the opening sheet. The sheets take turns in one loop, so that a rollback compiles once."""
+        whole, opening = self.whole(steps), self.opening(steps)
+
+        def take_turn(values: Array, is_whole: Array) -> tuple[Array, None]:
+            end, count = jnp.where(is_whole, whole.end, opening.end), jnp.where(is_whole, steps, opening.steps)
+            values = Sheet(*self, end, count).roll_back(values, last=jnp.where(is_whole, steps / _OPENING, 0))
+            zoomed = whole.read(values, opening.end, *opening.places(opening.end))
+            return jnp.where(is_whole, zoomed, values), None
+
+        return lax.scan(take_turn, whole.payoff(), jnp.asarray([True, False]))[0]
+
+    def at_spots(self, steps: Array, values: Array) -> Array:
+        """The value at today's spots, from those on the opening sheet."""
+        return self.opening(steps).read(values, 0 * steps, self.axes.offsets[:1], self.axes.offsets[1:])[0, 0]
+
+
 def _values(contract: Rainbow, model: TwoAssets, most: int, count: int) -> Array:
     """The values from `most` steps, half as many and so on."""
-    axes, expiry = _axes(contract, model), contract.expiry
-    sheet, switch = functools.partial(Sheet, contract, model, axes, most), expiry / _OPENING
-
-    def opening(steps: Array) -> Sheet:
-        return sheet(switch, steps * (_ZOOM**2 / _OPENING))
-
-    def today(steps: Array) -> Array:
-        whole, fine = sheet(expiry, steps), opening(steps)
-
-        def stage(values: Array, first: Array) -> tuple[Array, None]:
-            end, taken = jnp.where(first, expiry, switch), jnp.where(first, steps, fine.steps)
-            last = jnp.where(first, steps / _OPENING, 0)
-            values = sheet(end, taken).roll_back(values, last)
-            return jnp.where(first, whole.read(values, switch, *fine.places(switch)), values), None
-
-        return lax.scan(stage, whole.payoff(), jnp.asarray([True, False]))[0]
-
-    def root(steps: Array, values: Array) -> Array:
-        return opening(steps).read(values, 0 * expiry, axes.offsets[:1], axes.offsets[1:])[0, 0]
-
-    ladder = jnp.asarray(most / 2 ** np.arange(count), expiry.dtype)
-    return jax.vmap(root)(ladder, lax.map(today, ladder))
+    plane = Plane(contract, model, _axes(contract, model), most)
+    ladder = jnp.asarray(most / 2 ** np.arange(count), contract.expiry.dtype)
+    return jax.vmap(plane.at_spots)(ladder, lax.map(plane.roll_back, ladder))
 
 
 def _smooth_ramp(gain: Array) -> Array:
