@@ -32,11 +32,13 @@ class _Model(NamedTuple):
     """Those that are keywords of `fit`."""
 
 
-_MODELS = {"local-vol": _Model(fits.local_vol, "Local-vol", ("smoothness",))}
+_MODELS = {"local-vol": _Model(fits.local_vol, "Local-vol", ("smoothness",)), "heston": _Model(fits.heston, "Heston")}
 """By the choices of --model."""
 
 
 def run(arguments: argparse.Namespace, chain: Chain) -> Exit:
+    if arguments.surface and arguments.model != "local-vol":
+        raise InputError(f"--surface writes local vols, which --model {arguments.model} has none of; use --save")
     name, rows = output.first_underlying(chain, "the fit is to")
     if len(rows) > MAX_QUOTES or chain.quotes["expiry"].iloc[rows].nunique() > MAX_EXPIRIES:
         raise InputError(f"a fit takes at most {MAX_QUOTES:,} quotes at {MAX_EXPIRIES} expiries; trim the chain")
@@ -63,6 +65,8 @@ def run(arguments: argparse.Namespace, chain: Chain) -> Exit:
         print(chain.summary(rows), file=sys.stderr)
         summary = f"fitted {len(fitted):,} of {counted(len(rows), 'quote')} in {counted(fit.iterations, 'iteration')}"
         print(f"{summary}: {_quality(fitted)}", file=sys.stderr)
+        if isinstance(fit.params, dict):
+            print(", ".join(f"{name} {value:.4g}" for name, value in fit.params.items()), file=sys.stderr)
     if held_out is not None:
         print(f"{counted(len(held_out), 'quote')} held out of a second fit: {_quality(held_out)}", file=sys.stderr)
     return Exit.OK if fit.converged and underlying.converged and not bad.any() else Exit.INCOMPLETE

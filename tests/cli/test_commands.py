@@ -14,7 +14,7 @@ import pytest
 
 import jaxlat as jl
 from jaxlat.cli import main, output, terminal
-from jaxlat.io import read_chain
+from jaxlat.io import read_chain, read_market
 from tests.support import ROOT, chains
 from tests.support.commands import BOOK, printed
 
@@ -182,6 +182,7 @@ def test_iv_with_a_plot(capsys):
         ("--forward dividends", "needs --dividends"),
         ("--smoothness -1", "expected a number, 0 or more"),
         ("--surface vols.json", "cannot write .json"),
+        ("--surface vols.csv --model heston", "use --save"),
     ],
 )
 def test_calibrate_refuses_before_it_fits(flags, message, capsys):
@@ -204,6 +205,15 @@ def test_calibrate_recovers_the_forwards_and_a_flat_surface(capsys):
     assert (len(quotes), quotes["fitted"].sum()) == (30, 15)
     np.testing.assert_allclose(quotes["iv_model"], chains.VOL, atol=0.01)
     assert "<svg" in Path("fit.svg").read_text()
+
+
+@pytest.mark.slow
+def test_calibrate_fits_heston_to_a_flat_smile(capsys):
+    Path("chain.csv").write_text(chains.ivolatility())
+    flags = "--rate 4% --forward given --model heston --save market.json --plot fit.svg"
+    assert main(["calibrate", "chain.csv", *flags.split()]) == 0
+    assert "100.0% inside bid and ask" in printed(capsys)[1]
+    assert read_market("market.json").variance == pytest.approx(chains.VOL**2, rel=0.01)
 
 
 @pytest.mark.slow

@@ -21,6 +21,13 @@ def sample(count, seed=0, longest=3.0):
     return jl.Vanilla(kind=rng.choice(["call", "put"], count), strike=strike, expiry=expiry), model
 
 
+def chain(expiries, strikes):
+    """Out-of-the-money options from a month to two years, listed one after another as a vendor would."""
+    expiry = np.repeat(np.round(np.geomspace(30, 730, expiries)) / 365, strikes)
+    strike = 100 * np.exp(np.tile(np.linspace(-0.35, 0.25, strikes), expiries) * expiry**0.5)
+    return jl.Vanilla(kind=np.where(strike < 100, "put", "call"), strike=strike, expiry=expiry)
+
+
 def one_by_one(contract, model):
     """The options of a batch without schedules."""
     shape = np.broadcast_shapes(contract.shape, model.shape)
@@ -28,10 +35,14 @@ def one_by_one(contract, model):
         yield jax.tree.map(lambda x, index=index: np.broadcast_to(x, shape)[index], (contract, model))
 
 
+def curves(model):
+    rates = (ql.FlatForward(TODAY, float(x), ql.Actual365Fixed()) for x in (model.rate, model.dividend_yield))
+    return list(map(ql.YieldTermStructureHandle, rates))
+
+
 def quantlib_model(model):
     ql.Settings.instance().evaluationDate = TODAY
-    rates = (ql.FlatForward(TODAY, float(x), ql.Actual365Fixed()) for x in (model.rate, model.dividend_yield))
-    terms = *map(ql.YieldTermStructureHandle, rates), ql.QuoteHandle(ql.SimpleQuote(float(model.spot)))
+    terms = *curves(model), ql.QuoteHandle(ql.SimpleQuote(float(model.spot)))
     terms += tuple(float(getattr(model, name)) for name in FIELDS)
     if (jumps := model.jumps) is None:
         return ql.HestonModel(ql.HestonProcess(*terms))
