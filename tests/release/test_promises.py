@@ -52,6 +52,7 @@ def test_prices_and_greeks(name, released):
         )
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(("page", "script"), frozen("examples.json"))
 def test_the_manual_still_runs(page, script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
