@@ -98,7 +98,8 @@ class ForwardEquation(Solver[Vanilla, LocalVol]):
         count = math.ceil(self.periods * math.log10(_SATURATED / least))
         variances = np.geomspace(least, _SATURATED, count, dtype=model.spot.dtype)
         vols = larger(frozen.spot_vols().values, larger(frozen.vols.max(axis=-1) / 20, 0.01))
-        cuts = times_of_variance(frozen, jnp.asarray(variances), vols**2)
+        # A calm row must not get long periods: the paths have spread by then, to where the vol may still be high.
+        cuts = times_of_variance(frozen, jnp.asarray(variances), lax.cummax(vols) ** 2)
         return timeline(Vanilla(kind="call", strike=0.0, expiry=cuts[-1]), model, [cuts[:-1]])
 
 
