@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
-from typing import ClassVar, NamedTuple, Self, cast, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, cast, dataclass_transform
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ class Record:
     `violations`, because `evaluate` must accept bad ones.
     """
 
-    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
+    __dataclass_fields__: ClassVar[dict[str, Any]]  # as the dataclass protocol has it
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr="__repr__" not in vars(cls))(cls)
@@ -51,7 +51,7 @@ class Record:
 
     def replace(self, **fields: object) -> Self:
         """A copy with the given fields changed."""
-        return dataclasses.replace(self, **fields)  # type: ignore[type-var]
+        return dataclasses.replace(self, **fields)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -141,7 +141,7 @@ class Record:
         static = tuple([(name, values[name]) for name in undeclared + declared if name not in data])
         return [values[name] for name in data], (data, static)
 
-    def _flatten_with_keys(self) -> tuple[list[object], tuple]:
+    def _flatten_with_keys(self) -> tuple[list[tuple[object, object]], tuple]:
         children, layout = self._flatten()
         return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
 

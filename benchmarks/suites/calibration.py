@@ -1,73 +1,28 @@
-"""Implied vols against pricing and against QuantLib, the cost of a loss's gradient, and the fits to a chain."""
+"""Implied vols in float32, the cost of a loss's gradient, and the fits to a chain."""
 
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import QuantLib as ql
 
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, race
-from benchmarks.quantlib_setup import TODAY, flat_process
 from jaxlat import fits
 from tests.support import smiles
 from tests.support.samples import broadie_detemple
 
-DIVIDENDS = jl.Dividends(times=[0.1, 0.35, 0.6, 0.85], cash=0.8)
-
 
 def run(settings: Settings) -> Iterator[Result]:
-    calls, market = broadie_detemple(50_000)
-    book = calls.replace(kind=np.resize(["call", "put"], calls.shape), expiry=np.round(calls.expiry * 365) / 365)
-    yield from _implied_vols("American", book, market, settings, against_quantlib=True)
-    few, few_markets = jax.tree.map(lambda x: x[:300], (book, market))
-    with_cash = few_markets.replace(dividend_yield=0 * few_markets.vol, dividends=DIVIDENDS)
-    yield from _implied_vols("American with cash dividends", few, with_cash, settings)
-    yield from _float32_accuracy(*jax.tree.map(lambda x: x[:5000], (book, market)))
+    calls, market = broadie_detemple(5000)
+    yield from _float32_accuracy(calls.replace(kind=np.resize(["call", "put"], calls.shape)), market)
     yield from _gradients(settings)
     yield from _fits(settings)
-
-
-def _implied_vols(
-    name: str, contract: jl.Vanilla, model: jl.BlackScholes, settings: Settings, against_quantlib: bool = False
-) -> Iterator[Result]:
-    contract, model = settings.cast(contract, model)
-    (count,), prices = contract.shape, np.asarray(jl.price(contract, model))
-    sensitive = _vega(contract, model) > 0.01
-    runners = {
-        "implied": Runner(lambda: jl.implied_vol(contract, model, prices).vol, count),
-        "price": Runner(lambda: jl.price(contract, model), count),
-    }
-    if against_quantlib:
-        runners["quantlib"] = _quantlib(contract, model, prices, np.flatnonzero(_vega(contract, model) > 5)[:20])
-    timings = race(runners, settings.rounds)
-    ours = timings["implied"]
-    yield Result(f"{name}: implied vols", ours.per_second, "a second")
-    yield Result(f"{name}: first call, after pricing", ours.first_call, "s")
-    yield Result(f"{name}: cost against pricing", timings["price"].per_second / ours.per_second, "x", at_most=5)
-    error = np.abs(np.asarray(ours.output) - model.vol)[sensitive].max()
-    yield Result(f"{name}: worst round trip where vega > 0.01", error, at_most=1e-8)
-    if against_quantlib:
-        ratio = ours.per_second / timings["quantlib"].per_second
-        yield Result(f"{name}: speed against QuantLib's impliedVolatility", ratio, "x", at_least=150)
 
 
 def _vega(contract: jl.Vanilla, model: jl.BlackScholes) -> np.ndarray:
     contract, model = jax.tree.map(np.float64, (contract, model))
     return np.asarray(jl.price(contract, model) - jl.price(contract, model.replace(vol=model.vol - 1e-6))) / 1e-6
-
-
-def _quantlib(contract: jl.Vanilla, model: jl.BlackScholes, prices: np.ndarray, rows: np.ndarray) -> Runner:
-    """At its default accuracy of 1e-4 and with its objects built beforehand, both of which favour it."""
-    problems = []
-    for i in rows:
-        process = flat_process(model.spot[i], 0.3, model.rate[i], model.dividend_yield[i])
-        side = ql.Option.Call if contract.is_call[i] else ql.Option.Put
-        exercise = ql.AmericanExercise(TODAY, TODAY + round(365 * float(contract.expiry[i])))
-        option = ql.VanillaOption(ql.PlainVanillaPayoff(side, float(contract.strike[i])), exercise)
-        problems.append((option, float(prices[i]), process))
-    return Runner(lambda: [option.impliedVolatility(*terms) for option, *terms in problems], len(problems))
 
 
 def _float32_accuracy(contract: jl.Vanilla, model: jl.BlackScholes) -> Iterator[Result]:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Polynomial
 
-from jaxlat.numerics.quadrature import cell_averages
+from jaxlat.numerics.quadrature import moment_samples
 
 _SUPPORT = 2
 _PIECES = (Polynomial.fromroots([-1, 1, 2]) / 2, Polynomial.fromroots([1, 2, 3]) / -6)
@@ -58,14 +58,11 @@ def projected(function: Callable[[Array], Array], nodes: Array) -> Array:
     """Any function of the position among the `nodes` that has isolated breaks, from its averages over fine cells."""
     half = _SUPPORT * _CELLS_PER_NODE
     centres = (np.arange(-half, (len(nodes) - 1) * _CELLS_PER_NODE + half) + 0.5) / _CELLS_PER_NODE
-    averages = cell_averages(function, nodes[0] + float(centres[0]), nodes[1] / _CELLS_PER_NODE, len(centres))
+    samples = moment_samples(function, nodes[0] + float(centres[0]), nodes[1] / _CELLS_PER_NODE, len(centres))
     distances = abs(centres[: 2 * half])
     weights = np.where(distances < 1, _PIECES[0](distances), _PIECES[1](distances)) / _CELLS_PER_NODE
     nearby = _CELLS_PER_NODE * np.arange(len(nodes))[:, None] + np.arange(2 * half)
-    values = jnp.sum(jnp.asarray(weights, nodes.dtype)[None] * averages[nearby], axis=-1)
-    # Take back the variance that averaging over a cell added.
-    below, above = _neighbours(values)
-    return values - (below - 2 * values + above) / (24 * _CELLS_PER_NODE**2)
+    return jnp.sum(jnp.asarray(weights, nodes.dtype)[None] * samples[nearby], axis=-1)
 
 
 def _neighbours(values: Array) -> tuple[Array, Array]:

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.numerics.arrays import dot
+
 _SLIVERS = 32
 _ROUGHEST = 128
 """A break roughens up to four slivers, so this places 32 of them."""
@@ -17,8 +19,10 @@ def gauss_legendre(points: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def cell_averages(function: Callable[[Array], Array], first: Array, width: Array, count: int) -> Array:
-    """The mean of `function`, which may have jumps and kinks, over `count` adjoining cells from the one at `first`.
+def moment_samples(function: Callable[[Array], Array], first: Array, width: Array, count: int) -> Array:
+    """Samples of `function` at `count` points `width` apart from `first`, that a sum can integrate despite its breaks.
+
+    Each is the mean over its cell, corrected so that the samples keep the function's first two moments.
 
     The trapezoidal rule on slivers of each cell shows where the breaks are, even two in one cell. The roughest slivers
     are then integrated properly. A feature narrower than a sliver can be missed.
@@ -30,7 +34,10 @@ def cell_averages(function: Callable[[Array], Array], first: Array, width: Array
     bends = jnp.pad(abs(below - 2 * own + above) / (abs(below) + abs(own) + abs(above) + 1e-30), 1)
     roughest = lax.top_k((bends[:-1] + bends[1:]).astype(np.float32), _ROUGHEST)[1]
     means = ((values[:-1] + values[1:]) / 2).at[roughest].set(_bisected(function, edges[roughest] + sliver / 2, sliver))
-    return means.reshape(count, _SLIVERS).mean(axis=1)
+    offsets = (np.arange(_SLIVERS) + 0.5) / _SLIVERS - 0.5
+    weights = np.stack([np.ones(_SLIVERS), offsets], axis=1) / _SLIVERS
+    mean, moment = jnp.pad(dot(means.reshape(count, _SLIVERS), weights.astype(means.dtype)), ((1, 1), (0, 0)), "edge").T
+    return mean[1:-1] + (moment[:-2] - moment[2:]) / 2 + (mean[:-2] - 2 * mean[1:-1] + mean[2:]) / 24
 
 
 def _bisected(function: Callable[[Array], Array], centres: Array, width: Array, depth: int = 14) -> Array:

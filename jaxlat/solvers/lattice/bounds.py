@@ -19,7 +19,7 @@ def within_bounds(contract: SpotContract, model: Diffusion, values: Array) -> Ar
     if contract.european is not True:
         values = at_least(values, _european(*lax.stop_gradient((contract, model))))
     if contract.has_linear_gain:
-        values = -at_least(-larger(0, values), -_ceiling(contract, model))
+        values = larger(0, values) - lax.stop_gradient(larger(values - _ceiling(contract, model), 0))
     allowed, payoff = contract.exercisable_today, contract.exercise_value(model.spot)
     if (barriers := contract.barriers()) is not None:
         allowed &= barriers.are_hit_today(model.spot) == (barriers.knock == "in")

@@ -121,12 +121,15 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
         def terms(levels: Array, step: Numeric) -> tuple[Array, Array]:
             return payoff.exercise(levels), payoff.waiting_cost(levels, dt)
 
+        # After one exact step the nodes still alias exp(-2 pi**2 / 3) of a jump, and after two its square.
+        exact = 2 if contract.european is True and not contract.has_linear_gain and self.steps > 2 else 1
+
         def start(levels: Array) -> Array:
-            return rule.settle(payoff.european(levels, spacing, dt), *rule.terms(levels, self.steps - 1))
+            return rule.settle(payoff.european(levels, spacing, exact * dt), *rule.terms(levels, self.steps - exact))
 
         rule = HOLD if contract.european is True else Rule(functools.partial(paste, outer=_OUTER, drift=away), terms)
         band = self._band(contract)
-        values = roll_back(Tree((outer, inner, outer), drift - spacing, spacing), self.steps - 1, band, start, rule)
+        values = roll_back(Tree((outer, inner, outer), drift - spacing, spacing), self.steps - exact, band, start, rule)
 
         logs = spacing * jnp.arange(-band.margin, band.margin + 1, dtype=root.dtype)
         # The rollback's levels differ from these by rounding, which must not pass for a premium.

@@ -11,7 +11,7 @@ from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics.arrays import Numeric, larger
 from jaxlat.numerics.normal import quick_cdf
-from jaxlat.numerics.quadrature import cell_averages
+from jaxlat.numerics.quadrature import moment_samples
 from jaxlat.solvers.analytic.vanilla import black
 from jaxlat.solvers.lattice.band import Tree
 
@@ -104,7 +104,7 @@ class _UserPayoff:
         return self._contract.exercise_value(self._root * kept * levels)
 
     def european(self, levels: Array, spacing: Array, dt: Array, kept: Numeric = 1) -> Array:
-        """The payoff's averages over fine cells, summed against the normal density.
+        """The payoff's samples in fine cells, summed against the normal density.
 
         The cells stay put under differentiation and only the density moves, so derivatives of every order
         see the payoff's kinks and jumps.
@@ -116,15 +116,14 @@ class _UserPayoff:
         cells = np.arange(-window, _CELLS_PER_NODE * (len(levels) - 1) + window + 1)
         centres = origin + width * jnp.asarray(cells - _CELLS_PER_NODE * (len(levels) // 2), levels.dtype)
         root = lax.stop_gradient(self._root * kept)
-        averages = cell_averages(
+        samples = moment_samples(
             lambda x: self._contract.exercise_value(root * jnp.exp(x)), centres[0], width, len(cells)
         )
 
         nearby = _CELLS_PER_NODE * np.arange(len(levels))[:, None] + np.arange(2 * window + 1)
         gaps = centres[nearby] - (means + jnp.log(self._root * kept / root))[:, None]
-        # Averaging over a cell has already spread the payoff by width**2 / 12.
-        weights = jax.nn.softmax(-(gaps**2) / (2 * jnp.maximum(variance - width**2 / 12, width**2 / 4)))
-        return jnp.exp(-model.rate * dt) * jnp.sum(weights * averages[nearby], axis=-1)
+        weights = jax.nn.softmax(-(gaps**2) / (2 * jnp.maximum(variance, width**2 / 4)))
+        return jnp.exp(-model.rate * dt) * jnp.sum(weights * samples[nearby], axis=-1)
 
     def waiting_cost(self, levels: Array, dt: Array) -> Array:
         model = self._model

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import SpotContract
+from jaxlat.fields import MAX_VOL
 from jaxlat.numerics.arrays import running_sum
 from jaxlat.solvers.lattice.grid import stretched, to_spots
 from jaxlat.solvers.lattice.problem import Problem
@@ -96,12 +97,13 @@ def _fit_to_smile(problem: Problem, periods: Period, forward: Array, centre_vol:
         jnp.maximum(centre_vol, problem.model.total_variance(jnp.ones_like(travel[0])) ** 0.5 / 50), periods
     )
     offsets = rough[:, None] * jnp.asarray(_PROBES, forward.dtype)[None]
-    vols = vols_at(problem, periods, (forward - travel)[:, None] + offsets)
+    vols = jnp.minimum(vols_at(problem, periods, (forward - travel)[:, None] + offsets), MAX_VOL)
     vol = jnp.sqrt(jnp.mean(vols[:, abs(_PROBES) < 1.5] ** 2, axis=1)) + finest_spacing(vols)
     deviation = _deviation(vol, periods)
 
     distances = jnp.maximum(abs(offsets) - abs(travel)[:, None], 0)  # the nodes drift, and the smile stays
-    vols = jnp.where(distances <= kept * _deviation(vols.max(axis=1), periods)[:, None], vols, 0)
+    furthest = jnp.maximum(_furthest(offsets, vols, 1.25 * kept * jnp.sqrt(periods.end)), kept * deviation[:, None])
+    vols = jnp.where(distances <= furthest, vols, 0)
     widest = _deviation(vols.max(axis=1), periods)
     excess = jnp.maximum((vols / (_VOL_HEADROOM * vol[:, None])) ** 2 - 1, 0)
     covering = jnp.max(jnp.sqrt(excess) / jnp.maximum(distances, deviation[:, None]), axis=1)
@@ -110,6 +112,20 @@ def _fit_to_smile(problem: Problem, periods: Period, forward: Array, centre_vol:
     stretch = jnp.clip(jnp.maximum(covering, reaching), 1e-3 / deviation, _MOST_STRETCH / deviation)
     needed = jnp.max(vols / (_VOL_HEADROOM * jnp.sqrt(1 + (stretch[:, None] * distances) ** 2)), axis=1)
     return vol, jnp.maximum(vol, needed), stretch, widest
+
+
+def _furthest(offsets: Array, vols: Array, journeys: Array) -> Array:
+    """For each probe, how far paths get on its side of the forward, in its period or an earlier one.
+
+    In the integral of 1 / vol over the log spot (Lamperti's transform) they spread as a Brownian motion does.
+    """
+    middle, sides = len(_PROBES) // 2, []
+    for outward in (np.arange(middle, -1, -1), np.arange(middle, len(_PROBES))):
+        distances, speeds = abs(offsets[:, outward]), vols[:, outward] + finest_spacing(vols)
+        legs = jnp.diff(distances, axis=1) / speeds[:, 1:]
+        entered = jnp.cumsum(legs, axis=1) - legs <= journeys[:, None]
+        sides.append(lax.cummax(jnp.max(jnp.where(entered, distances[:, 1:], 0), axis=1))[:, None])
+    return jnp.where(offsets < 0, *sides)
 
 
 def _inverse_sinhc(ratio: Array) -> Array:
