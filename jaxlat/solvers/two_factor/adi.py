@@ -21,7 +21,7 @@ from jaxlat.numerics import uneven
 from jaxlat.numerics.arrays import Numeric, at_least, larger
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.numerics.kinks import positive_part
-from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.limits import Deterministic, escrow_violations, has_no_variance
 from jaxlat.solvers.timeline import Period, is_escrowed, timeline
 from jaxlat.solvers.two_factor.mesh import SPOT_RANGE, anchor, spot_nodes, variance_nodes
@@ -32,6 +32,9 @@ _MARKETS: Handled = {Heston, Term.CURVES, Term.CASH_DIVIDENDS, Term.PROPORTIONAL
 _KNOCKABLE: Handled = {Barrier, Touch, Term.DOUBLE_BARRIER, *_MARKETS}
 _MOST_JUMPS = 500
 """Expected over an option's life. Each costs steps."""
+_BLUR = 1 / 4
+"""The share of one step's cost of waiting over which `blurred` exercise is rounded off: a node or two."""
+_OUT_OF_REACH = 1e15
 _UNSETTLED = 0.1
 """The share of the contract's size by which two grids may differ before neither is believed."""
 
@@ -45,6 +48,8 @@ class AdiLattice(Solver[SpotContract, Affine]):
     shares: tuple[str, ...] = ()
     """The fields that the rollback does not depend on: the spot if the grid is laid out about the contract's `anchor`,
     and the strike too if the price is proportional to the two together."""
+    blurred: bool = False
+    """Whether to round off the choice to exercise, without which second derivatives miss the boundary's movement."""
 
     handles = (
         {Vanilla, Digital, Term.JUMPS, *EXERCISES, *DIVIDENDS, *_MARKETS},
@@ -84,6 +89,11 @@ class AdiLattice(Solver[SpotContract, Affine]):
             yield Violation(
                 "jumps.intensity * expiry", expected, expected > _MOST_JUMPS, requirement, Status.UNSUPPORTED
             )
+
+    def for_curvature(self, contract: SpotContract) -> Solver:
+        if contract.american is False or self.blurred:
+            return self
+        return WithDerivativesOf(self, dataclasses.replace(self, blurred=True))
 
     def sharing(self) -> Sharing | None:
         return Sharing(set(self.shares), least=2, by_value=True) if self.shares else None
@@ -146,7 +156,7 @@ class AdiLattice(Solver[SpotContract, Affine]):
             values = _before_date(contract, model, columns, period, rebate, values)
             level = 1 if isinstance(model, Heston) else value_at(vars(model)["vol"], period.middle[None]) ** 2
             operator = Operator.of(rows, columns, jumps, level * rows.variances, period.rate, period.carry - jump_drift)
-            return _steps_back(contract, operator, period, count, values), None
+            return _steps_back(contract, operator, period, count, self.blurred, values), None
 
         spots = columns.spots
         values = jnp.tile(
@@ -187,7 +197,9 @@ def _before_date(
     return jnp.where(alive & period.ex_date, held, values)
 
 
-def _steps_back(contract: SpotContract, operator: Operator, period: Period, count: Array, values: Array) -> Array:
+def _steps_back(
+    contract: SpotContract, operator: Operator, period: Period, count: Array, blurred: bool, values: Array
+) -> Array:
     """Through one period, in steps that grow from nothing, which damps any kink at its end."""
 
     def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -195,6 +207,11 @@ def _steps_back(contract: SpotContract, operator: Operator, period: Period, coun
         if contract.american is False:
             return operator.step(*state, dt)
         gain = contract.gain(operator.columns.spots + period.escrow_at(period.length - left))
-        return operator.step(*state, dt, jnp.where(contract.american & (gain > 0), gain, -np.inf)[None])
+        payoff = jnp.where(contract.american & (gain > 0), gain, -_OUT_OF_REACH)[None]
+        if not blurred:
+            return operator.step(*state, dt, payoff)
+        cost = -operator.along_axes(jnp.broadcast_to(gain, values.shape))
+        least = np.finfo(dt.dtype).eps ** 0.5 * (abs(gain) + operator.columns.spots)[None]
+        return operator.step(*state, dt, payoff, lax.stop_gradient(larger(_BLUR * dt * cost, least)))
 
     return lax.fori_loop(np.int32(0), count.astype(np.int32), step, (values, jnp.zeros_like(values)))[0]

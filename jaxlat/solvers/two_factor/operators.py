@@ -6,6 +6,7 @@ Without stochastic variance the grid has one row.
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -104,11 +105,14 @@ class Operator(NamedTuple):
         mixed = dot(self.rows.covariation, deltas)
         return mixed if self.jumps is None else mixed + dot(values, self.jumps)
 
-    def step(self, values: Array, income: Array, dt: Array, payoff: Array | None = None) -> tuple[Array, Array]:
+    def step(
+        self, values: Array, income: Array, dt: Array, payoff: Array | None = None, blur: Array | None = None
+    ) -> tuple[Array, Array]:
         """The values and the income `dt` earlier, by the modified Craig-Sneyd scheme (in 't Hout and Welfert 2009).
 
         Early exercise for a `payoff` is by the splitting of Ikonen and Toivanen (2009). `income` is the rate at which a
         holder who should have exercised must be paid to wait. Each stage takes it from the one before, and corrects it.
+        With a `blur`, the choice between holding and exercise is rounded off over about that much money.
         """
         share = _IMPLICIT * dt
         lower, middle, upper = -share * self.bands
@@ -120,8 +124,9 @@ class Operator(NamedTuple):
             if payoff is None:
                 return change, income
             unpaid = change - dt * income
-            change = larger(unpaid, payoff - values)
-            return change, (change - unpaid) / dt
+            shortfall = payoff - values - unpaid
+            paid = larger(shortfall, 0) if blur is None else blur * jax.nn.softplus(shortfall / blur)
+            return unpaid + paid, paid / dt
 
         explicit = dt * (self.across(values) + self.along_axes(values))
         guess, income = stage(explicit, income)

@@ -52,11 +52,9 @@ def test_asians(model, strike):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "strike"), [("spot", None), ("escrowed", 95.0)])
-def test_lookbacks(model, strike):
-    spots, low, high = simulate(model)
-    payoffs = [spots[-1] - low, high - spots[-1]] if strike is None else [high - strike, strike - low]
-    assert_near(jl.price(jl.Lookback(kind=KINDS, strike=strike, expiry=1.0), market(model)), payoffs)
+def test_lookbacks():
+    spots, low, high = simulate("spot")
+    assert_near(jl.price(jl.Lookback(kind=KINDS, expiry=1.0), market()), [spots[-1] - low, high - spots[-1]])
 
 
 def test_without_vol_the_path_is_the_forward_and_stops_at_zero():

@@ -1,12 +1,13 @@
 """Early exercise, barriers and cash dividends under Heston's and Merton's models."""
 
+import jax
 import numpy as np
 import pytest
 import QuantLib as ql
 
 import jaxlat as jl
 from jaxlat import solvers
-from tests.support import heston
+from tests.support import heston, peer
 
 slow = pytest.mark.slow
 MODEL = jl.Heston(
@@ -54,6 +55,20 @@ def test_without_vol_of_vol_dividends_and_curves_are_those_of_the_engine():
     truth = jl.price(options, jl.BlackScholes(spot=100, vol=0.3, **terms))
     model = MODEL.replace(variance=0.09, long_variance=0.09, vol_of_vol=0, **terms)
     np.testing.assert_allclose(jl.price(options, model, solvers.Auto("fast")), truth, 0, 1e-3)
+
+
+@slow
+def test_volga_sees_the_exercise_boundary_move():
+    def vega(market, vol):
+        return jax.jvp(lambda vol: jl.price(put, market.replace(vol=vol)), (vol,), (1.0,))[1]
+
+    put, flat = (
+        jl.Vanilla(kind="put", strike=105, expiry=1.0, exercise="american"),
+        jl.BlackScholes(spot=100, vol=0.25, rate=0.06),
+    )
+    merton = flat.replace(jumps=jl.Jumps(intensity=0, mean=-0.1, deviation=0.1))
+    volga = jax.jvp(lambda vol: vega(merton, vol), (0.25,), (1.0,))[1]
+    assert volga == pytest.approx(peer.difference(put, flat, "vol", 0.005)[1][0], abs=1)
 
 
 def test_growing_barriers_are_refused():
