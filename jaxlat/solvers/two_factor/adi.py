@@ -67,7 +67,10 @@ class AdiLattice(Solver[SpotContract, Affine]):
         """The gap to a coarser result, and a share of that one's extrapolation in case the two agree by chance."""
         coarser = dataclasses.replace(self._halved(), variances=self.variances * 3 // 4)
         rough, correction = coarser._extrapolated(contract, model)
-        return abs(price - rough) + abs(correction) / 16 + self.steps * rounding_error(price, contract)
+        # Without an exercise boundary, what the extrapolation leaves is of fourth order.
+        gap, correction = abs(price - rough), abs(correction)
+        estimate = jnp.where(contract.american, gap + correction / 16, gap / 2 + correction / 256)
+        return estimate + self.steps * rounding_error(price, contract)
 
     def routes(self, contract: SpotContract, model: Affine) -> list[Route]:
         pays_cash = model.dividends is not None and model.dividends.cash is not None
