@@ -12,6 +12,8 @@ from jaxlat.numerics.special import quick_log
 
 FAR = 200.0
 """A log spot that no lattice reaches."""
+STRETCHED_RANGE = 2.0
+"""In log spot. Nodes further out spread no more: gaps that went on growing would be too wide to interpolate across."""
 SPARE_NODES = 7
 """Beyond those that span the range: a stencil's width, and one for rounding to a barrier."""
 
@@ -32,7 +34,10 @@ class Frame(NamedTuple):
 
     def points(self, logs: Array, time: Numeric) -> Array:
         offset = logs - self.centre - self.velocity * time
-        return offset if self.stretch is None else jnp.arcsinh(self.stretch * offset) / self.stretch
+        if self.stretch is None:
+            return offset
+        inner = jnp.clip(offset, -STRETCHED_RANGE, STRETCHED_RANGE)
+        return jnp.arcsinh(self.stretch * inner) / self.stretch + (offset - inner) / magnified(inner, self.stretch)
 
 
 class Grid(NamedTuple):
@@ -67,14 +72,27 @@ class Grid(NamedTuple):
         """How many times the middle's spacing the nodes have, in log spot."""
         if (stretch := self.frame.stretch) is None:
             return 1.0
-        return jnp.cosh(jnp.clip(stretch * (self._first(time) + nodes * self.spacing_at(time)), -20, 20))
+        return magnified(self.offsets(nodes, time), stretch)
+
+    def offsets(self, nodes: Array, time: Numeric) -> Array:
+        """In log spot, from the frame's centre."""
+        return stretched(self._first(time) + nodes * self.spacing_at(time), self.frame.stretch)
 
     def _first(self, time: Numeric) -> Array:
         return self.origin - self.pivot * self.widening * time
 
 
 def stretched(points: Array, stretch: Array | None) -> Array:
-    return points if stretch is None else jnp.sinh(jnp.clip(stretch * points, -20, 20)) / stretch
+    if stretch is None:
+        return points
+    knee = jnp.arcsinh(stretch * STRETCHED_RANGE) / stretch
+    inner = jnp.clip(points, -knee, knee)
+    return jnp.sinh(stretch * inner) / stretch + (points - inner) * magnified(STRETCHED_RANGE, stretch)
+
+
+def magnified(offsets: Numeric, stretch: Array) -> Array:
+    """How many times the middle's spacing the nodes have at these offsets, in log spot, from the centre."""
+    return jnp.sqrt(1 + stretch**2 * jnp.minimum(offsets**2, STRETCHED_RANGE**2))
 
 
 def log_limit(like: Array) -> float:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxlat.contracts import SpotContract
 from jaxlat.fields import MAX_VOL
 from jaxlat.numerics.arrays import running_sum
-from jaxlat.solvers.lattice.grid import stretched, to_spots
+from jaxlat.solvers.lattice.grid import magnified, stretched, to_spots
 from jaxlat.solvers.lattice.problem import Problem
 from jaxlat.solvers.timeline import Period, is_escrowed
 
@@ -110,7 +110,7 @@ def _fit_to_smile(problem: Problem, periods: Period, forward: Array, centre_vol:
     # Paths to the wings cross the middle first, so they spread as a vol between the two would.
     reaching = _inverse_sinhc(jnp.sqrt(widest / deviation)) / (kept * deviation)
     stretch = jnp.clip(jnp.maximum(covering, reaching), 1e-3 / deviation, _MOST_STRETCH / deviation)
-    needed = jnp.max(vols / (_VOL_HEADROOM * jnp.sqrt(1 + (stretch[:, None] * distances) ** 2)), axis=1)
+    needed = jnp.max(vols / (_VOL_HEADROOM * magnified(distances, stretch[:, None])), axis=1)
     return vol, jnp.maximum(vol, needed), stretch, widest
 
 

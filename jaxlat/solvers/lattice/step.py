@@ -192,8 +192,8 @@ def _gaps(problem: Problem, grid: Grid, time: Array) -> tuple[Array, Array]:
     spacing, stretch = grid.spacing_at(time), grid.frame.stretch
     if stretch is None:
         return spacing, spacing
-    halfway = jnp.append(problem.nodes, problem.nodes[-1] + 1) - 0.5
-    gaps = jnp.minimum(grid.magnification(halfway, time) * 2 * jnp.sinh(stretch * spacing / 2) / stretch, 20)
+    nodes = jnp.concatenate([problem.nodes[:1] - 1, problem.nodes, problem.nodes[-1:] + 1])
+    gaps = jnp.minimum(jnp.diff(grid.offsets(nodes, time)), 20)
     return gaps[:-1], gaps[1:]
 
 

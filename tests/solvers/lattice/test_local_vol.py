@@ -42,6 +42,13 @@ def test_a_flat_surface_is_black_scholes(vol):
     assert_allclose(flat, jl.price(OPTIONS, market, books.LATTICE), atol=5e-5, rtol=0)
 
 
+def test_wings_of_several_hundred_percent_beside_a_calm_middle():
+    """The nodes then reach spots so far out that rounding there could swamp a call."""
+    vols = np.tile([4.0, 3.0, 0.8, 0.25, 0.15, 0.2, 0.6, 2.0, 4.0], (3, 1))
+    calls = OPTIONS.replace(kind=["call"] * len(ROWS), exercise=["european"] * len(ROWS))
+    assert_allclose(jl.price(calls, surface(vols), books.LATTICE), jl.price(calls, surface(vols)), atol=0.02)
+
+
 def test_shifting_the_vol_moves_the_whole_surface():
     assert_allclose(surface(SKEW).shift("vol", np.array([0.0, 0.01])).vols, [SKEW, SKEW + 0.01])
 
