@@ -46,6 +46,7 @@ def test_black_scholes_greeks():
     np.testing.assert_allclose(greeks, expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_bbsr_greeks_on_the_broadie_detemple_sample():
     calls, market = broadie_detemple(4096)
     greeks, truth = jl.greeks(calls, market, solvers.BBSR(256)), jl.greeks(calls, market)
@@ -57,6 +58,7 @@ def test_bbsr_greeks_on_the_broadie_detemple_sample():
         assert np.quantile(relative(getattr(greeks, name), getattr(truth, name)), 0.95) < 5e-3
 
 
+@pytest.mark.slow
 def test_delta_across_the_exercise_boundary():
     puts = jl.Vanilla(kind="put", strike=100, expiry=[[0.25], [1.0], [4.0]], exercise="american")
     market = jl.BlackScholes(spot=100, vol=0.2, rate=0.08)

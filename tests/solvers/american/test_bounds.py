@@ -27,6 +27,7 @@ def test_published_puts_lie_between_the_bounds(name):
     assert (lower - 1e-6 <= rows.converged.values).all() and (rows.converged.values <= upper + 1e-6).all()
 
 
+@pytest.mark.slow
 def test_random_prices_lie_between_close_bounds():
     contract, model = american.ordinary(1000)
     lower, upper = jl.bounds(contract, model)

@@ -41,6 +41,7 @@ def whole_domain(count, seed):
     )
 
 
+@pytest.mark.slow
 def test_the_reference_is_quantlibs():
     calls, market = broadie_detemple(150)
     reference = jl.price(calls, market, CONVERGED)
@@ -48,6 +49,7 @@ def test_the_reference_is_quantlibs():
     assert rms_relative_error(reference, jl.price(calls, market, solvers.BoundaryIteration(36, 56, 40, 256))) < 5e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("accuracy", "target"), [("fast", 3.5e-5), ("standard", 2e-6), ("high", 1e-8)])
 def test_accuracy_and_its_estimate(accuracy, target):
     calls, market = broadie_detemple(2500, seed=1)
@@ -118,6 +120,7 @@ def test_two_boundaries():
     assert (prices == 100 - market.spot).tolist() == [False, True, True, False]
 
 
+@pytest.mark.slow
 def test_a_long_put_is_the_perpetual_one():
     vol, rate = np.array([0.02, 0.2, 2.5]), 0.45
     power = 2 * rate / vol**2
@@ -141,6 +144,7 @@ def test_symmetry_scaling_and_monotonicity():
     assert np.all(jl.price(calls, market.replace(vol=1.05 * market.vol)) >= prices)
 
 
+@pytest.mark.slow
 def test_float32():
     exact = broadie_detemple(2500)
     greeks, truth = jl.greeks(*jax.tree.map(np.float32, exact)), jl.greeks(*exact)
@@ -193,10 +197,9 @@ class TestExerciseBoundary:
         np.testing.assert_allclose(after, late, rtol=2e-3)
         assert before < 2
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
-        ("solver", "rtol"),
-        [(solvers.Lattice(256), 2e-3), pytest.param(solvers.Binomial(1000), 1e-2, marks=slow)],
-        ids=repr,
+        ("solver", "rtol"), [(solvers.Lattice(256), 2e-3), (solvers.Binomial(1000), 1e-2)], ids=repr
     )
     def test_from_a_lattice(self, solver, rtol):
         exact = jl.exercise_boundary(PUT, self.market, self.times)

@@ -60,6 +60,7 @@ def random_rows(count, seed):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knock", ["out", "in"])
 def test_matches_the_closed_forms(knock):
     rows = random_rows(300, seed=1)
@@ -75,6 +76,7 @@ def test_rogers_stapleton_tables():
     assert_allclose(prices(rows), table.converged, atol=5e-5, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knock", ["out", "in"])
 def test_american_exercise_dividends_and_windows_match_a_pde(knock):
     dividends = {"dividends": [(0.25, 2.0), (0.75, 2.0)]}
@@ -92,6 +94,7 @@ def test_american_exercise_dividends_and_windows_match_a_pde(knock):
     assert_allclose(prices(rows, knock), [books.by_pde(row, knock=knock) for row in rows], atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_in_plus_out_is_the_vanilla_for_european_options_only():
     terms = {"vol": [0.2, 0.35, 0.25], "rate": [0.02, 0.08, 0.05], "proportional": [(0.4, 0.03)], "window": (0.1, 0.9)}
     rows = [row | terms | {"rebate": 0.0} for row in random_rows(48, seed=2)]
@@ -101,6 +104,7 @@ def test_in_plus_out_is_the_vanilla_for_european_options_only():
     assert prices(put, "in") + prices(put, "out") > prices([AMERICAN]) + 1
 
 
+@pytest.mark.slow
 def test_a_spot_at_or_past_a_live_barrier():
     rows = [
         {"spot": spot, "lower": 90.0, "upper": 110.0, "rebate": 2.0, "exercise": exercise}
@@ -113,6 +117,7 @@ def test_a_spot_at_or_past_a_live_barrier():
     assert prices([{"kind": "call", "spot": 0.1, "lower": 0.5, "strike": 1.9}]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knock", ["out", "in"])
 def test_limits_match_the_closed_forms(knock):
     limits = [{"vol": 0.0}, {"expiry": 0.0}, {"spot": 0.0}, {"strike": 0.0}, {"rate": 0.0}, {"dividend_yield": 0.05}]
@@ -125,6 +130,7 @@ def test_limits_match_the_closed_forms(knock):
     assert_allclose(prices(rows, knock), closed_form(rows, knock), atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_american_exercise_on_a_known_path():
     falling = AMERICAN | {"vol": 0.0, "dividend_yield": 0.25, "lower": 90.0}
     hit = np.log(100 / 90) / 0.2
@@ -144,6 +150,7 @@ def test_discrete_monitoring_matches_a_pde():
     assert_allclose(prices(rows), [books.by_pde(row) for row in rows], atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 def test_discrete_monitoring_matches_monte_carlo():
     dates = np.arange(1, 13) / 12
     shocks = np.random.default_rng(3).standard_normal((200_000, 12))
@@ -154,6 +161,7 @@ def test_discrete_monitoring_matches_monte_carlo():
     assert abs(prices([row]) - payoffs.mean()) < 3 * payoffs.std() / np.sqrt(len(payoffs))
 
 
+@pytest.mark.slow
 def test_discrete_monitoring_converges_to_continuous():
     row, counts = {"kind": "call", "lower": 90.0}, np.array([16, 64, 256])
     discrete = prices([row | {"monitoring": np.arange(1, count + 1) / count} for count in counts])

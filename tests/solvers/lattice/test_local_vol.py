@@ -31,10 +31,12 @@ def by_pde(row, vols, **barrier):
     return pde.price(pde.vanilla(row["kind"], row["strike"]), row["expiry"], vol, **terms, **barrier)
 
 
+@pytest.mark.slow
 def test_a_skewed_surface_matches_a_pde():
     assert_allclose(jl.price(OPTIONS, surface(SKEW), books.LATTICE), [by_pde(x, SKEW) for x in ROWS], atol=1e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vol", [0.0, 0.25])
 def test_a_flat_surface_is_black_scholes(vol):
     market = books.market([{"vol": vol, "dividends": DIVIDENDS}] * len(ROWS))
@@ -42,6 +44,7 @@ def test_a_flat_surface_is_black_scholes(vol):
     assert_allclose(flat, jl.price(OPTIONS, market, books.LATTICE), atol=5e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_wings_of_several_hundred_percent_beside_a_calm_middle():
     """The nodes then reach spots so far out that rounding there could swamp a call."""
     vols = np.tile([4.0, 3.0, 0.8, 0.25, 0.15, 0.2, 0.6, 2.0, 4.0], (3, 1))

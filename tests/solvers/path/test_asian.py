@@ -17,7 +17,7 @@ TOLERANCES = {"european": {"standard": 1e-4, "high": 5e-6}, "american": {"standa
 
 
 def table_cases():
-    quick = {("european", False, False, "standard"), ("american", False, False, "standard")}
+    quick = {("european", False, False, "standard")}
     for exercise, by_accuracy in TOLERANCES.items():
         for floating, discrete in [(False, False), (False, True), (True, False), (True, True)]:
             for accuracy in by_accuracy if len(klassen(exercise, floating, discrete)) else ():

@@ -186,6 +186,7 @@ def test_american_order(make, order):
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.25)
 
 
+@pytest.mark.slow
 def test_averaging_and_the_control_variate():
     calls, market = broadie_detemple(20)
     european = calls.replace(exercise="european")
@@ -237,6 +238,7 @@ def test_an_invalid_probability_is_reported():
     assert np.isnan(result.price).tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, solvers.Binomial(256), solvers.Lattice(64)], ids=repr)
 def test_awkward_american_options(solver):
     rows = [  # kind, spot, strike, rate, yield, vol, expiry, price

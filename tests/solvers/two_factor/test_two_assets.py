@@ -129,11 +129,13 @@ def test_the_four_branch_lattice_at_every_correlation():
     np.testing.assert_allclose(prices["always"], american, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_auto_meets_breen_table_4_converged():
     rows, puts, market = breen()
     np.testing.assert_allclose(jl.price(puts, market), rows.converged, rtol=0, atol=1.5e-3)
 
 
+@pytest.mark.slow
 def test_exercise_on_the_ridge_matches_a_barrier_formula():
     """With no strike and no yields, a call on the minimum is exercised as soon as the assets meet."""
     options = sample(8, 1) | {"kind": "call", "strike": 0.0, "yield1": 0.0, "yield2": 0.0}

@@ -11,8 +11,9 @@ import pytest
 
 import jaxlat as jl
 
-QUICK = {"black_scholes", "barrier_formula", "stulz"}
+QUICK = {"black_scholes", "stulz"}
 ONE_OF_EACH_FAMILY = {
+    "barrier_formula",
     "binomial",
     "boundary_iteration",
     "cash_dividends",
