@@ -4,6 +4,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [wide.css]
 strict: true
 validation:
   anchors: warn
@@ -18,6 +19,7 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            inherited_members: true
             show_if_no_docstring: true
             separate_signature: true
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}

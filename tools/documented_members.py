@@ -2,6 +2,7 @@
 
 import griffe
 
+SETTINGS = {"handles", "failure", "forward_limit", "scales_with_time", "is_lognormal", "is_interface"}
 PUBLIC_METHODS = {"replace", "explain", "years", "vol", "nodes_valued", "from_zero_rates", "from_implied_vols"}
 
 
@@ -9,7 +10,7 @@ class DocumentedMembers(griffe.Extension):
     def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
         for name, member in list(cls.members.items()):
             is_method = member.is_function or "property" in member.labels
-            if name == "handles" or (is_method and name not in PUBLIC_METHODS and not _is_for_subclassing(cls)):
+            if name in SETTINGS or (is_method and name not in PUBLIC_METHODS and not _is_for_subclassing(cls)):
                 del cls.members[name]
 
 

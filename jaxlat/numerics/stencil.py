@@ -30,9 +30,14 @@ def stencil(position: Array, size: int, points: int) -> tuple[Array, Array]:
     return first.astype(jnp.int32), lagrange_weights(position - first, points)
 
 
-def interpolate(table: Array, position: Array, points: int) -> Array:
-    """The table at one position along its first axis."""
+def interpolate(table: Array, position: Array, points: int, kink: Array | None = None) -> Array:
+    """The table at one position along its first axis, from nodes on one side of the node at `kink`."""
     first, weights = stencil(position, len(table), points)
+    if kink is not None:
+        node = jnp.round(kink).astype(first.dtype)
+        first = jnp.where(position < node, jnp.minimum(first, node + 1 - points), jnp.maximum(first, node))
+        first = jnp.clip(first, 0, len(table) - points)
+        weights = lagrange_weights(jnp.clip(position, 0, len(table) - 1) - first, points)
     return jnp.sum(lax.dynamic_slice_in_dim(table, first, points) * weights.reshape(-1, *[1] * (table.ndim - 1)), 0)
 
 

@@ -169,8 +169,16 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         values, _ = lax.scan(step, values, terms, reverse=True)
 
         row = interpolate(values, first.leads.position(root[0]), 6)
-        value = row[0] if columns == 1 else interpolate(row, first.states.position(root[1]), 6)
-        return value * (state if floating else unit)
+        if columns == 1:
+            return row[0] * (state if floating else unit)
+        # Until the next fixing the average stands still, so the right to exercise leaves a kink at the strike.
+        stands = contract.european is not True and getattr(contract, "fixings", None) is not None
+        kink = (
+            first.states.position(jnp.log(larger(scaled.strike, 1e-30)))
+            if stands and scaled.strike is not None
+            else None
+        )
+        return interpolate(row, first.states.position(root[1]), 6, kink) * (state if floating else unit)
 
     def _dates(self, contract: PathOption, line: Timeline, root: tuple[Array, Array], unit: Array) -> Date:
         zero = jnp.zeros_like(unit)

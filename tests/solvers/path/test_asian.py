@@ -48,7 +48,7 @@ def test_table_11_greeks_and_theta_of_a_seasoned_average():
 @slow
 @pytest.mark.parametrize(
     ("past", "noise"),
-    [({"start": -0.25}, 1), ({"fixings": np.arange(-2, 7) / 6}, 5)],  # as the manual says, few fixings add noise
+    [({"start": -0.25}, 1), ({"fixings": np.arange(-2, 7) / 6}, 3)],  # the bumps reach the kink at the strike
     ids=["continuous", "few_fixings"],
 )
 def test_american_greeks_are_slopes_of_the_price(past, noise):
