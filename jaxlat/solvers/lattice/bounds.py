@@ -20,6 +20,10 @@ def within_bounds(contract: SpotContract, model: Diffusion, values: Array) -> Ar
         values = at_least(values, _european(*lax.stop_gradient((contract, model))))
     if contract.has_linear_gain:
         values = larger(0, values) - lax.stop_gradient(larger(values - _ceiling(contract, model), 0))
+    return with_exercise_today(contract, model, values)
+
+
+def with_exercise_today(contract: SpotContract, model: Diffusion, values: Array) -> Array:
     allowed, payoff = contract.exercisable_today, contract.exercise_value(model.spot)
     if (barriers := contract.barriers()) is not None:
         allowed &= barriers.are_hit_today(model.spot) == (barriers.knock == "in")

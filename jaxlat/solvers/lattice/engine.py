@@ -19,7 +19,7 @@ from jaxlat.numerics.arrays import Numeric
 from jaxlat.record import due_by
 from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.lattice import corridor, scales
-from jaxlat.solvers.lattice.bounds import within_bounds
+from jaxlat.solvers.lattice.bounds import with_exercise_today, within_bounds
 from jaxlat.solvers.lattice.grid import Grid
 from jaxlat.solvers.lattice.induction import roll_back
 from jaxlat.solvers.lattice.layout import Resolution, cell_count, lay_out, node_count, step_budget
@@ -60,10 +60,11 @@ class EventLattice(Solver[SpotContract, Diffusion]):
     forward_limit = 6
 
     def price(self, contract: SpotContract, model: Diffusion) -> Array:
-        return self._prices(contract, model, (1,))[0]
+        return within_bounds(contract, model, self._values(contract, model, (1,)))[0]
 
     def error(self, contract: SpotContract, model: Diffusion, price: Array) -> Array:
-        rough, rougher = self._prices(contract, model, (1 / 2, 1 / 4))
+        # Moved to their bounds, lattices that all erred might all agree.
+        rough, rougher = with_exercise_today(contract, model, self._values(contract, model, (1 / 2, 1 / 4)))
         estimate = abs(price - rough) + abs(price - rougher) / 2
         if not contract.has_linear_gain:  # a sampled jump leaves an error that is noise, which two samples may hide
             estimate *= 2.5
@@ -123,8 +124,8 @@ class EventLattice(Solver[SpotContract, Diffusion]):
         density = 1 if not self.dense else 4 if contract.barriers() is None else 8
         return float(cell_count(contract, steps)) * (density + self.wide)
 
-    def _prices(self, contract: SpotContract, model: Diffusion, shares: tuple[float, ...]) -> Array:
-        """The price at each of these shares of the steps, from one compiled lattice."""
+    def _values(self, contract: SpotContract, model: Diffusion, shares: tuple[float, ...]) -> Array:
+        """The value at each of these shares of the steps, from one compiled lattice."""
         escrow = timeline(contract, model).escrow_at(0)[0] if is_escrowed(model) else 0
         risky, most = model.spot - escrow, self._most_steps(contract, model)
         root, spread = self._root(lax.stop_gradient(risky))
@@ -142,13 +143,13 @@ class EventLattice(Solver[SpotContract, Diffusion]):
 
         ladder = np.outer((1,) if model.is_lognormal else (1, 1 / 4), shares).astype(root.dtype)
         if ladder.size == 1:
-            return within_bounds(contract, model, value(ladder[0, 0])[0][None])
+            return value(ladder[0, 0])[0][None]
         values, widening = lax.map(value, ladder.ravel())
         if not model.is_lognormal:
             # A smile takes the probabilities away from 1/6, which leaves an error in 1 / steps to extrapolate away.
             fine, coarse = values.reshape(ladder.shape)
             values = fine + widening[0] / (widening[0] + _SLIGHT_STRETCH) * (fine - coarse) / 3
-        return within_bounds(contract, model, values)
+        return values
 
     def _root(self, risky: Array) -> tuple[Array, Numeric]:
         """The middle of the spots that share the rollback, and the distance in log to the furthest."""
