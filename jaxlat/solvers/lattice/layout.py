@@ -94,6 +94,10 @@ def _tracks(problem: Problem, barriers: Barriers, periods: Period, reach: Reach)
             narrowing = deviations_kept(problem.contract) * (reach.deviation - jnp.sqrt(abs(variance - back * spent)))
             earlier = edge - back * periods.carry * length + direction * (narrowing - problem.spread)
             near |= direction * (track.at((1 - back) * length) - earlier) > 0
+        # Against a drift, a share exp(-2 * gap * drift / vol**2) of the paths reach it, maybe before those times.
+        gap = direction * (reach.forward - periods.carry * length - track.start) - problem.spread
+        drift = direction * (periods.carry - track.velocity)
+        near |= (gap < drift * length) & (4 * gap * drift < (deviations_kept(problem.contract) * reach.vol) ** 2)
         tracks[direction] = track._replace(near=periods.guarded & exists & near)
     return tracks[1], tracks[-1]
 

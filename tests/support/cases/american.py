@@ -7,10 +7,10 @@ rows = tables.load("broadie_detemple1996_tables1_2")
 calls, market = tables.vanilla(rows), tables.market(rows)
 capped = jl.Capped(kind="call", strike=rows.strike, expiry=rows.expiry, cap=130)
 
-knock_out = jl.Barrier(kind="call", strike=rows.strike, expiry=rows.expiry, upper=130, rebate=30, exercise="american")
+knock_out = jl.Barrier(kind="call", strike=rows.strike, expiry=rows.expiry, upper=130, rebate=30)
 
 CASES = [
-    Case("capped", capped, market, solvers.Auto(), priced_by(solvers.Lattice(2048), knock_out, market), 2e-4),
+    Case("capped", capped, market, solvers.Auto(), priced_by(solvers.Lattice(2048), knock_out, market), 1e-5),
     Case("lba", calls, market, solvers.LBA(), rows.converged),
     Case("luba", calls, market, solvers.LUBA(), rows.converged),
     Case("barone_adesi_whaley", calls, market, solvers.BaroneAdesiWhaley(), rows.converged),
