@@ -15,8 +15,8 @@ from jaxlat.numerics.arrays import namespace
 from jaxlat.record import Entry
 
 AXIS = "jaxlat_group"
-TILE = 64
-"""Groups are cut or padded to this size, so that one program serves them all."""
+SMALL_TILE, TILE = 24, 64
+"""Groups are cut or padded to one of these sizes, so that two programs serve them all."""
 
 
 class Sharing(NamedTuple):
@@ -53,10 +53,11 @@ def by_tiles(
 
     An option whose route is not 0 is replaced by another of its tile, so that it can do no harm, and gets zeros.
     """
-    xp, tiles, groups = namespace(route, leaves), -(-size // TILE), len(route) // size
+    tile = SMALL_TILE if size <= SMALL_TILE else TILE
+    xp, tiles, groups = namespace(route, leaves), -(-size // tile), len(route) // size
 
     def tiled(x: Array) -> Array:
-        return xp.pad(x.reshape(groups, size), ((0, 0), (0, tiles * TILE - size))).reshape(groups * tiles, TILE)
+        return xp.pad(x.reshape(groups, size), ((0, 0), (0, tiles * tile - size))).reshape(groups * tiles, tile)
 
     member = tiled(route == 0)
     first = xp.argmax(member, axis=1, keepdims=True)
@@ -68,7 +69,7 @@ def by_tiles(
 
     def untiled(x: Array) -> Array:
         x = namespace(x).where(member.reshape(member.shape + (1,) * (x.ndim - 2)), x, 0)
-        return x.reshape(groups, tiles * TILE, *x.shape[2:])[:, :size].reshape(groups * size, *x.shape[2:])
+        return x.reshape(groups, tiles * tile, *x.shape[2:])[:, :size].reshape(groups * size, *x.shape[2:])
 
     rows = list(map(row, leaves, varying, shared))
     return list(map(untiled, run(member.any(axis=1).astype(np.int32) - 1, rows)))
