@@ -23,10 +23,19 @@ def lagrange_weights(offset: Array, points: int) -> Array:
     return functools.reduce(operator.mul, (offset[..., None] - along(row) for row in others), along(scales))
 
 
+def cell_of(position: Array) -> Array:
+    """The node below a position, or one just above it.
+
+    XLA may work out a position twice and round it differently each time. A plain floor would then give a position on a
+    node, which is common, one stencil for its index and another for its weights.
+    """
+    return jnp.floor(lax.stop_gradient(position) + 0.01 / math.pi)
+
+
 def stencil(position: Array, size: int, points: int) -> tuple[Array, Array]:
     """The first index and the weights that interpolate a table at `position`. Beyond its ends it is constant."""
     position = jnp.clip(position, 0, size - 1)
-    first = jnp.clip(jnp.floor(lax.stop_gradient(position)) - (points // 2 - 1), 0, size - points)
+    first = jnp.clip(cell_of(position) - (points // 2 - 1), 0, size - points)
     return first.astype(jnp.int32), lagrange_weights(position - first, points)
 
 

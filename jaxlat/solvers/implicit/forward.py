@@ -19,6 +19,7 @@ from jaxlat.models import LocalVol
 from jaxlat.models.curve import integral, stretch_at
 from jaxlat.numerics.arrays import at_least, larger
 from jaxlat.numerics.loops import largest_in_chunk
+from jaxlat.numerics.stencil import cell_of
 from jaxlat.solvers.base import Solver, rounding_error
 from jaxlat.solvers.implicit.grid import (
     CARRIED,
@@ -124,7 +125,7 @@ class _Grid:
         """
         logs = jnp.log(jnp.clip(x, math.exp(-_REACH), math.exp(_REACH)))
         place = jnp.arcsinh(logs / self.finest) / self.spacing
-        first = jnp.clip(jnp.floor(place) - (_STENCIL // 2 - 1), -self.nodes, self.nodes + 1 - _STENCIL)
+        first = jnp.clip(cell_of(place) - (_STENCIL // 2 - 1), -self.nodes, self.nodes + 1 - _STENCIL)
         steps = jnp.expand_dims(jnp.arange(_STENCIL, dtype=self.dtype), range(1, x.ndim + 1))
         weights = lagrange_weights(steps, place - first)
         index = (first[None] + steps).astype(np.int32) + self.nodes

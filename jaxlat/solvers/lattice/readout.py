@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.stencil import forward_differences, newton, polynomial, take
+from jaxlat.numerics.stencil import cell_of, forward_differences, newton, polynomial, take
 from jaxlat.solvers.lattice.grid import Grid, to_spots
 from jaxlat.solvers.lattice.problem import Layers, Problem
 from jaxlat.solvers.timeline import Period
@@ -110,7 +110,7 @@ class Reading:
 
     def _first(self, position: Array, low: Numeric, high: Numeric) -> Array:
         """The stencil's first node. If it does not fit from `low` to `high`, it still crosses no barrier."""
-        first = jnp.clip(jnp.floor(position) - (_STENCIL // 2 - 1), low, high + 1 - _STENCIL)
+        first = jnp.clip(cell_of(position) - (_STENCIL // 2 - 1), low, high + 1 - _STENCIL)
         first = jnp.clip(first, self.low, self.high + 1 - _STENCIL)
         return lax.stop_gradient(jnp.clip(first, 0, self.top + 1 - _STENCIL))
 

@@ -8,9 +8,9 @@ rows, puts, market = breen()
 exchanges = sample(20, 4) | {"strike": 0.0}
 
 
-def by_quadrature(on):
+def by_quadrature(on, weights=(1, 1)):
     terms = rows.rename(columns={"spot": "spot1", "vol": "vol1"}).assign(yield1=0.0, yield2=0.0)
-    return lambda: [european(on, option) for option in terms.to_dict("records")]
+    return lambda: [european(on, option, weights) for option in terms.to_dict("records")]
 
 
 CASES = [
@@ -20,7 +20,7 @@ CASES = [
         puts.replace(exercise="european", on="basket"),
         market,
         solvers.TwoAssetLattice(12),
-        by_quadrature("basket"),
+        by_quadrature("basket", (0.5, 0.5)),
     ),
     Case(
         "two_asset_american",
