@@ -71,7 +71,8 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
             estimate = abs(price - rough) / 2 + abs(price - coarser)
         else:
             estimate = abs(rough - rougher)
-        return estimate + math.sqrt(self.steps) * rounding_error(price, contract)
+        margin = 1 if contract.has_linear_gain else 2  # exercise on a payoff of unknown shape converges less evenly
+        return margin * estimate + math.sqrt(self.steps) * rounding_error(price, contract)
 
     def routes(self, contract: SpotContract, model: Flat) -> list[Route]:
         return [Route(is_deterministic(contract, model), Deterministic()), Route(True, self)]
