@@ -72,7 +72,7 @@ def run(
         if (options := np.flatnonzero(route == number)).size:
             chunk = policy.concrete_chunk(_working_size(kernel, inputs), options.size, few=route.size <= FEW)
             if options.size > chunk and (order := kernel.sort_key(leaves)) is not None:
-                options = options[np.argsort(order[options], kind="stable")]
+                options = _dealt(options[np.argsort(order[options], kind="stable")], chunk, workers)
             key = kernel, inputs, chunk, chunk * policy.chunks_per_call
             program = programs.cached((key, x64, default_device()), functools.partial(_compile, *key))
             calls += [functools.partial(call, program, chunk, part) for part in _parts(options, *key[2:], workers)]
@@ -81,6 +81,13 @@ def run(
     results = np.zeros((_height(outputs), route.size), inputs.dtype)
     threads.run_all(calls, workers)
     return _unpacked(results, outputs)
+
+
+def _dealt(options: np.ndarray, chunk: int, hands: int) -> np.ndarray:
+    """Sorted options with their whole chunks dealt out in turn, so that no worker gets all the costly ones."""
+    whole = options.size // chunk
+    turns = np.argsort(np.arange(whole) % hands, kind="stable")
+    return np.concatenate([options[: whole * chunk].reshape(whole, chunk)[turns].ravel(), options[whole * chunk :]])
 
 
 def _parts(options: np.ndarray, chunk: int, capacity: int, workers: int) -> Iterator[np.ndarray]:
