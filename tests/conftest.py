@@ -40,3 +40,13 @@ def optimisation(request):
     marks = {mark.name for mark in request.node.iter_markers()}
     optimised = marks & {"slow", "exhaustive", "optimised"} and "unoptimised" not in marks
     jax.config.update("jax_disable_most_optimizations", not optimised)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The slow tests that CI has no time for are listed in one place, where that budget is easy to review."""
+    listed = set(Path(__file__).with_name("exhaustive.txt").read_text().splitlines())
+    for item in items:
+        name = item.nodeid.removeprefix("tests/")
+        if item.get_closest_marker("slow") and listed & {name, name.partition("[")[0]}:
+            item.add_marker(pytest.mark.exhaustive)
