@@ -125,7 +125,7 @@ def _furthest(offsets: Array, vols: Array, journeys: Array) -> Array:
         legs = jnp.diff(distances, axis=1) / speeds[:, 1:]
         entered = jnp.cumsum(legs, axis=1) - legs <= journeys[:, None]
         sides.append(lax.cummax(jnp.max(jnp.where(entered, distances[:, 1:], 0), axis=1))[:, None])
-    return jnp.where(offsets < 0, *sides)
+    return jnp.where(offsets < 0, sides[0], sides[1])
 
 
 def _inverse_sinhc(ratio: Array) -> Array:
