@@ -224,7 +224,7 @@ def test_wrong_structure_raises():
 
 def test_shapes_broadcast_and_a_new_size_compiles_nothing(caplog):
     puts = PUT.replace(strike=np.array([[95.0], [105.0]]))
-    assert jl.implied_vol(puts, MARKET, [8.0, 9.0, 10.0]).vol.shape == (2, 3)
+    assert jl.implied_vol(puts, MARKET, np.linspace(8, 9, 5)).vol.shape == (2, 5)  # a few have their own program
     with jax.log_compiles():
         assert jl.implied_vol(puts, MARKET, np.linspace(8, 9, 37)).vol.shape == (2, 37)
         assert jl.implied_vol(puts, MARKET, np.zeros(0)).vol.shape == (2, 0)
