@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -10,7 +10,7 @@ from jax import Array
 from jaxlat.batching.groups import TILE, Sharing
 from jaxlat.batching.kernel import Kernel
 from jaxlat.batching.mapping import map_groups
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics.arrays import as_rows, is_traced, namespace
 from jaxlat.record import Entry
 
 
@@ -31,7 +31,10 @@ def find_alike(sharing: Sharing, entries: Sequence[Entry], chosen: Array) -> Ali
     keys = [e for e, free in zip(entries, shares, strict=True) if not free and math.prod(e.batch_shape) > 1]
     if is_traced(chosen, [key.value for key in keys]) or (options := np.flatnonzero(chosen)).size < sharing.least:
         return None
-    columns = [_flat(np.asarray(key.value), key.spec.axes, chosen.shape).reshape(chosen.size, -1) for key in keys]
+    columns = [
+        as_rows(cast(Array, np.asarray(key.value)), chosen.shape, key.spec.axes).reshape(chosen.size, -1)
+        for key in keys
+    ]
     table = np.hstack([np.zeros((chosen.size, 1)), *columns])[options]
     order = np.lexsort(table.T)
     table, options, count = table[order], options[order], np.arange(options.size)
@@ -51,7 +54,7 @@ def map_alike(kernel: Kernel, alike: Alike, leaves: Sequence[Array], axes: Seque
     def tiled(leaf: Array, own: int, shares: bool) -> Array:
         if math.prod(leaf.shape[: leaf.ndim - own]) == 1:
             return leaf.reshape(leaf.shape[leaf.ndim - own :])
-        return _flat(leaf, own, alike.places.shape)[alike.members if shares else alike.members[:, :1]]
+        return as_rows(leaf, alike.places.shape, own)[alike.members if shares else alike.members[:, :1]]
 
     def untiled(x: Array) -> Array:
         found = (alike.places >= 0).reshape(alike.places.shape + (1,) * (x.ndim - 2))
@@ -59,9 +62,3 @@ def map_alike(kernel: Kernel, alike: Alike, leaves: Sequence[Array], axes: Seque
 
     route, tiles = np.zeros(alike.members.shape, np.int32), list(map(tiled, leaves, axes, alike.shares))
     return list(map(untiled, map_groups(kernel, (-1,), route, tiles, axes)))  # type: ignore[arg-type]
-
-
-def _flat(leaf: Array | np.ndarray, own: int, shape: tuple[int, ...]) -> Array:
-    """The leaf with a row for each option."""
-    tail = leaf.shape[leaf.ndim - own :]
-    return namespace(leaf).broadcast_to(leaf, shape + tail).reshape(-1, *tail)

@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlat.batching import eager, groups, policy, staged
 from jaxlat.batching.kernel import Kernel
 from jaxlat.batching.policy import Policy
-from jaxlat.numerics.arrays import is_staging, is_traced, namespace
+from jaxlat.numerics.arrays import as_rows, is_staging, is_traced, namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,17 +44,9 @@ def map_options(
     """
     shape, size = route.shape, math.prod(route.shape)
     shared = tuple(0 < count == leaf.ndim for leaf, count in zip(leaves, axes, strict=True))
-
-    def flatten(leaf: Array, count: int) -> Array:
-        own = leaf.shape[leaf.ndim - count :]
-        if leaf.shape == shape + own:
-            return leaf.reshape(size, *own)
-        xp = namespace(leaf)
-        if leaf.size == math.prod(own):  # one value for all: a view, however large the batch
-            return xp.broadcast_to(leaf.reshape(own), (size, *own))
-        return xp.broadcast_to(leaf, shape + own).reshape(size, *own)
-
-    rows = [leaf if whole else flatten(leaf, count) for leaf, count, whole in zip(leaves, axes, shared, strict=True)]
+    rows = [
+        leaf if whole else as_rows(leaf, shape, count) for leaf, count, whole in zip(leaves, axes, shared, strict=True)
+    ]
     outputs = _map(
         _Job(tuple(kernels), shared, policy.current(), policy.when_traced(), group), route.reshape(size), rows
     )

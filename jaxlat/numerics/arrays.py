@@ -1,5 +1,6 @@
 """Helpers for code that runs on NumPy arrays when it can and on JAX tracers when it must."""
 
+import math
 from types import ModuleType
 
 import jax
@@ -40,6 +41,17 @@ def may_hold(condition: Mask | np.ndarray) -> bool:
     if isinstance(condition, bool | np.bool_):
         return bool(condition)
     return not isinstance(condition, np.ndarray) or bool(condition.any())
+
+
+def as_rows(leaf: jax.Array, shape: tuple[int, ...], own: int = 0) -> jax.Array:
+    """The leaf with a row for each option of a batch of this `shape`. Its last `own` axes belong to one option."""
+    size, tail = math.prod(shape), leaf.shape[leaf.ndim - own :]
+    if leaf.shape == shape + tail:
+        return leaf.reshape(size, *tail)
+    xp = namespace(leaf)
+    if leaf.size == math.prod(tail):  # one value for all: a view, however large the batch
+        return xp.broadcast_to(leaf.reshape(tail), (size, *tail))
+    return xp.broadcast_to(leaf, shape + tail).reshape(size, *tail)
 
 
 def larger(a: Numeric, b: Numeric | np.floating) -> jax.Array:

@@ -6,7 +6,6 @@ an option depends on its vol. Each round prices only the options that are still 
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -22,7 +21,7 @@ from jaxlat.batching import FEW, Kernel, map_options
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
 from jaxlat.models import BlackScholes, Diffusion, Model, OneAsset
-from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, namespace
+from jaxlat.numerics.arrays import Numeric, as_rows, is_staging, is_traced, namespace
 from jaxlat.record import Entry, align
 from jaxlat.solvers import Analytic, Auto, Solver
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
@@ -77,14 +76,12 @@ def _implied_vol(contract: Contract, model: Model, solver: Solver | None, *entri
 
     shape, axes = plan.status.shape, plan.axes[: -len(entries)]
 
-    def flat(x: Array, axes: int = 0) -> Array:
-        own = x.shape[x.ndim - axes :]
-        return namespace(x).broadcast_to(x, shape + own).reshape(math.prod(shape), *own)
-
     leaves, structure = jax.tree.flatten((plan.contract, plan.model))
-    leaves = [flat(leaf, count) if leaf.ndim > count else leaf for leaf, count in zip(leaves, axes, strict=True)]
-    quote, *bracket = map(flat, plan.extras)
-    table = _unstarted(flat(_first_status(plan)), *bracket)
+    leaves = [
+        as_rows(leaf, shape, count) if leaf.ndim > count else leaf for leaf, count in zip(leaves, axes, strict=True)
+    ]
+    quote, *bracket = (as_rows(extra, shape) for extra in plan.extras)
+    table = _unstarted(as_rows(_first_status(plan), shape), *bracket)
     vol, status = _Quotes([*leaves, quote, table], (*axes, 0, 1), structure, solver, bool(bracket)).solve()
     return ImpliedVol(vol.reshape(shape), status.astype(np.int32).reshape(shape))
 
