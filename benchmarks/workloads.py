@@ -1,5 +1,6 @@
 """Seeded samples of options, and measures of error on them."""
 
+import jax
 import numpy as np
 
 import jaxlat as jl
@@ -74,6 +75,12 @@ def weekly_asians(count: int, exercise: str) -> tuple[jl.Asian, jl.BlackScholes]
     strikes = np.append(100.0, np.linspace(90, 110, count - 1))
     calls = jl.Asian(kind="call", strike=strikes, expiry=1.0, exercise=exercise, fixings=np.arange(53) / 52)
     return calls, jl.BlackScholes(spot=100.0, vol=0.3, rate=0.09)
+
+
+def bumped_vega(options: jl.Vanilla, market: jl.BlackScholes) -> np.ndarray:
+    """In float64, by a difference, which needs no program beyond that of the price."""
+    options, market = jax.tree.map(np.float64, (options, market))
+    return np.asarray(jl.price(options, market) - jl.price(options, market.replace(vol=market.vol - 1e-6))) / 1e-6
 
 
 def worst_percent(prices: np.ndarray, truth: np.ndarray) -> float:

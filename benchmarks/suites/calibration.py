@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxlat as jl
 from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.workloads import bumped_vega
 from jaxlat import fits
 from tests.support import smiles
 from tests.support.samples import broadie_detemple
@@ -20,14 +21,9 @@ def run(settings: Settings) -> Iterator[Result]:
     yield from _fits(settings)
 
 
-def _vega(contract: jl.Vanilla, model: jl.BlackScholes) -> np.ndarray:
-    contract, model = jax.tree.map(np.float64, (contract, model))
-    return np.asarray(jl.price(contract, model) - jl.price(contract, model.replace(vol=model.vol - 1e-6))) / 1e-6
-
-
 def _float32_accuracy(contract: jl.Vanilla, model: jl.BlackScholes) -> Iterator[Result]:
     narrow = jax.tree.map(np.float32, (contract, model, jl.price(contract, model)))
-    errors = np.abs(np.asarray(jl.implied_vol(*narrow).vol) - model.vol)[_vega(contract, model) > 1]
+    errors = np.abs(np.asarray(jl.implied_vol(*narrow).vol) - model.vol)[bumped_vega(contract, model) > 1]
     yield Result("float32 vol from float64 prices, where vega > 1: median error", np.median(errors))
     yield Result("float32 vol from float64 prices, where vega > 1: worst error", errors.max())
 

@@ -13,6 +13,7 @@ from scipy import optimize
 import jaxlat as jl
 from benchmarks import jobs
 from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.workloads import bumped_vega
 from tests.support import quantlib_vanilla as quantlib
 from tests.support.samples import broadie_detemple
 
@@ -39,7 +40,7 @@ def _europeans(settings: Settings) -> Iterator[Result]:
         ),
     }
     timings = race({name: Runner(call, count) for name, call in runners.items()}, settings.rounds)
-    sensitive = _vega(options, market) > 0.01
+    sensitive = bumped_vega(options, market) > 0.01
     for name, timing in timings.items():
         yield Result(f"European, {name}", timing.per_second, "a second")
         yield Result(
@@ -49,7 +50,7 @@ def _europeans(settings: Settings) -> Iterator[Result]:
 
 def _americans(settings: Settings) -> Iterator[Result]:
     options, market = broadie_detemple(32_768)
-    quotes, vega = np.asarray(jl.price(options, market)), _vega(options, market)
+    quotes, vega = np.asarray(jl.price(options, market)), bumped_vega(options, market)
     book, rows = settings.cast(options, market, quotes), np.flatnonzero(vega > 1)[:PEER_COUNT]
     runners = {
         "implied": Runner(lambda: jl.implied_vol(*book).vol, len(quotes)),
@@ -82,7 +83,3 @@ def _secant_search(calls: jl.Vanilla, market: jl.BlackScholes, quotes: np.ndarra
     return lambda: (
         np.array([deviation(quote, *row) for quote, row in zip(quotes, rows, strict=True)]) / calls.expiry**0.5
     )
-
-
-def _vega(options: jl.Vanilla, market: jl.BlackScholes) -> np.ndarray:
-    return np.asarray(jl.price(options, market) - jl.price(options, market.replace(vol=market.vol - 1e-6))) / 1e-6

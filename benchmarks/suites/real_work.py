@@ -11,7 +11,7 @@ import numpy as np
 import jaxlat as jl
 from benchmarks import jobs, release
 from benchmarks.harness import Result, Settings
-from benchmarks.workloads import worst_percent
+from benchmarks.workloads import bumped_vega, worst_percent
 from jaxlat import solvers
 
 TARGETS = {
@@ -66,6 +66,5 @@ def _errors(outputs: dict[str, np.ndarray]) -> Iterator[Result]:
     for job, most in (("standard", 4e-4), ("fast", 2.5e-3)):
         yield Result(f'Unrelated, "{job}": error, 99th percentile', worst_percent(outputs[job], truth), at_most=most)
     for job, (options, market) in (("chain_vols", jobs.chain()), ("european_vols", jobs.europeans())):
-        vega = (jl.price(options, market) - jl.price(options, market.replace(vol=market.vol - 1e-6))) / 1e-6
-        error = abs(outputs[job] - market.vol)[vega > 0.01].max()
+        error = abs(outputs[job] - market.vol)[bumped_vega(options, market) > 0.01].max()
         yield Result(f"{TARGETS[job][0]}: worst round trip where vega > 0.01", error)
