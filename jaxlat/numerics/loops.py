@@ -1,8 +1,13 @@
-"""Two operations that keep a loop fast when `vmap` runs it for a chunk of options."""
+"""Operations that keep a loop fast when `vmap` runs it for a chunk of options."""
+
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+Value = TypeVar("Value")
 
 
 @jax.custom_batching.custom_vmap
@@ -14,6 +19,11 @@ def largest_in_chunk(counts: Array) -> Array:
 @largest_in_chunk.def_vmap
 def _largest(size: int, mapped: list[bool], counts: Array) -> tuple[Array, bool]:
     return largest_in_chunk(counts.max(axis=0)), False
+
+
+def if_any_in_chunk(needed: Array, work: Callable[[], Value], otherwise: Value) -> Value:
+    """The result of `work`, which must do no harm to an option that does not need it, unless no option does."""
+    return lax.cond(largest_in_chunk(needed), work, lambda: otherwise)
 
 
 @jax.custom_jvp

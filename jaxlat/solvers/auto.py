@@ -18,10 +18,8 @@ from jaxlat.solvers.implicit.backward import BackwardEquation, has_high_wings, i
 from jaxlat.solvers.implicit.forward import ForwardEquation
 from jaxlat.solvers.lattice.solver import Lattice
 from jaxlat.solvers.limits import Deterministic, has_no_variance
-from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula
 from jaxlat.solvers.path.averaging import PathOption
-from jaxlat.solvers.path.lookback_formula import LookbackFormula
-from jaxlat.solvers.path.presets import lattice_for, vecer_for
+from jaxlat.solvers.path.presets import european_solvers, lattice_for
 from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS
 from jaxlat.solvers.plan import make_plan
 from jaxlat.solvers.two_factor.adi import AdiLattice
@@ -115,7 +113,7 @@ class _PathOptions(Solver[PathOption, BlackScholes]):
     handles = (WITH_ANY_DIVIDENDS,)
 
     def routes(self, contract: PathOption, model: BlackScholes) -> list[Route]:
-        quick = _european(contract, model, GeometricAsianFormula(), LookbackFormula(), vecer_for(self.accuracy))
+        quick = _european(contract, model, *european_solvers(self.accuracy))
         return [*quick, *lattice_for(self.accuracy, contract).routes(contract, model)]
 
 

@@ -59,7 +59,8 @@ class Solver(Generic[C, M]):
 
     def __repr__(self) -> str:
         """The call that makes this solver, without the settings that are at their defaults."""
-        settings = ((field.name, getattr(self, field.name), field.default) for field in dataclasses.fields(self))
+        shown = (field for field in dataclasses.fields(self) if field.repr)
+        settings = ((field.name, getattr(self, field.name), field.default) for field in shown)
         changed = ", ".join(f"{name}={value!r}" for name, value, usual in settings if value != usual)
         return f"{type(self).__name__}({changed})"
 

@@ -61,9 +61,7 @@ def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) 
                 f"the class {given.__name__}; call it to make one" if isinstance(given, type) else type(given).__name__
             )
             raise TypeError(f"{name} must be a jaxlat {name}, got {what}")
-    if isinstance(contract, Option) and isinstance(contract.kind, str):  # so calls and puts share a program
-        contract = contract.with_fields(kind=_as_words(contract.kind))
-
+    contract = with_kind_as_data(contract)
     entries = [*contract.entries(), *model.entries(), *extras]
     shape, dtype = broadcast_shape(entries), _precision(entries)
     structure = jax.tree.structure((contract, model, tuple(0 for _ in extras)))
@@ -71,7 +69,7 @@ def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) 
         contract, model, values = jax.tree.unflatten(structure, [_cast(entry.value, dtype) for entry in entries])
         solver.check(contract, model)
         priced, refusals = _within_reach(solver, contract, model)
-        solvers, route = _assign(solver.routes(priced, model))
+        solvers, route = assign(solver.routes(priced, model))
         violations = [
             violation
             for violation in (*contract.violations(), *model.violations(), *refusals)
@@ -103,8 +101,12 @@ def locate(bad: np.ndarray) -> str:
     return f" at index {index[0] if bad.ndim == 1 else index} ({np.count_nonzero(bad)} of {bad.size} affected)"
 
 
-def _as_words(kind: str) -> WordArray:
-    return WordArray._unflatten((("codes",), (("words", KINDS),)), [float(KINDS.index(kind))])
+def with_kind_as_data(contract: Contract) -> Contract:
+    """The contract with "call" or "put" as a number, so that both share a program."""
+    if not isinstance(contract, Option) or not isinstance(contract.kind, str):
+        return contract
+    codes = [float(KINDS.index(contract.kind))]
+    return contract.with_fields(kind=WordArray._unflatten((("codes",), (("words", KINDS),)), codes))
 
 
 def _precision(entries: list[Entry]) -> np.dtype:
@@ -134,7 +136,7 @@ def _within_reach(solver: Solver, contract: Contract, model: Model) -> tuple[Con
     return contract.with_fields(exercise="european"), [violation]
 
 
-def _assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Array]:
+def assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Array]:
     """The solvers that some option may need, and each option's position among them."""
     live: list[Route] = []
     left = cast(Array, np.True_)

@@ -14,7 +14,7 @@ LAYERS = {  # within each package, a part may import itself and the parts in lat
     "jaxlat": "__main__ cli io __init__ api fits,extend,clock verbs solvers batching contracts,models record fields "
     "status,features numerics",
     "jaxlat.solvers": "__init__ auto closed_form american,trees path,two_factor,implicit lattice analytic limits "
-    "timeline plan,richardson,symmetry base",
+    "timeline twin plan,richardson,symmetry base",
 }
 
 

@@ -6,18 +6,18 @@ from jax import Array, lax
 from jaxlat.contracts import SpotContract
 from jaxlat.models import Diffusion
 from jaxlat.models.curve import extremes
-from jaxlat.numerics.arrays import at_least, larger
+from jaxlat.numerics.arrays import larger
 from jaxlat.solvers.analytic.barrier import BarrierFormula
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Solver
+from jaxlat.solvers.twin import at_least_european
 
 _FORMULAS: tuple[Solver, ...] = (BlackScholesFormula(), BarrierFormula())
 
 
 def within_bounds(contract: SpotContract, model: Diffusion, values: Array) -> Array:
     """The values, moved the little that keeps them from a European option's up to what exercise delivers."""
-    if contract.european is not True:
-        values = at_least(values, _european(*lax.stop_gradient((contract, model))))
+    values = at_least_european(values, contract, model, _FORMULAS)
     if contract.has_linear_gain:
         values = larger(0, values) - lax.stop_gradient(larger(values - _ceiling(contract, model), 0))
     return with_exercise_today(contract, model, values)
@@ -28,19 +28,6 @@ def with_exercise_today(contract: SpotContract, model: Diffusion, values: Array)
     if (barriers := contract.barriers()) is not None:
         allowed &= barriers.are_hit_today(model.spot) == (barriers.knock == "in")
     return jnp.where(allowed & (payoff > values), payoff, values)
-
-
-def _european(contract: SpotContract, model: Diffusion) -> Array:
-    """The price without early exercise, where a closed form gives it; else -inf."""
-    contract, price = contract.with_fields(exercise="european"), jnp.full_like(model.spot, -jnp.inf)
-    for formula in (formula for formula in _FORMULAS if formula.covers(contract, model)):
-        for when, solver in reversed(formula.routes(contract, model)):
-            found = solver.price(contract, model)
-            for violation in solver.violations(contract, model):
-                found = jnp.where(violation.bad, jnp.nan, found)
-            price = jnp.where(when, found, price)
-        price = jnp.where(formula.applies(contract, model) & jnp.isfinite(price), price, -jnp.inf)
-    return price
 
 
 def _ceiling(contract: SpotContract, model: Diffusion) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.contracts import SpotContract
+from jaxlat.contracts import Barriers, SpotContract
 from jaxlat.models import Diffusion
 from jaxlat.models.curve import extremes
 from jaxlat.numerics.arrays import Mask, namespace
@@ -40,9 +40,11 @@ def needs_opening(contract: SpotContract, model: Diffusion) -> Mask:
         return contract.american is not False and contract.american & thin
     # Only a few cells may fit between a barrier and the exercise boundary, and a stencil needs six: half a deviation.
     xp, close = namespace(contract, model), False
-    for level in (barriers.lower, barriers.upper):
+    for level, inward in ((barriers.lower, 1), (barriers.upper, -1)):
         if level is not None and contract.american is not False:
-            close = close | (xp.log(level / model.spot) ** 2 < variance / 4)
+            span = level, level * xp.exp(inward * variance**0.5)
+            near = xp.log(level / model.spot) ** 2 < variance / 4
+            close = close | near & _is_held_only_near(contract, model, barriers, *span)
     return thin | (contract.american & close)
 
 
@@ -102,6 +104,27 @@ def longest_steps(contract: SpotContract, model: Diffusion, periods: Period, ste
     middles, settling = periods.middle[:, None], _SETTLING_STEPS * contract.expiry / steps
     near = (middles > dates[None] - settling) & (middles < (dates + gaps)[None])
     return jnp.min(jnp.where(near, gaps[None], jnp.inf), axis=1) * DATES_COVERED / nominal
+
+
+def _is_held_only_near(contract: SpotContract, model: Diffusion, barriers: Barriers, level: Array, far: Array) -> Mask:
+    """Whether the option may be held beside a barrier at `level`, and yet exercised before the spot gets as `far`.
+
+    It is held there if the barrier pays more than exercise, or if waiting pays. Further off, waiting must cost enough
+    to use up that lead: by smooth pasting, it takes sqrt(lead / (cost * expiry)) deviations.
+    """
+    if not contract.has_linear_gain or barriers.knock == "in" or barriers.window is not None:
+        return True
+    xp, cash = namespace(contract, model), contract.gain(0 * model.spot)
+
+    def costs(spot: Array) -> tuple[Array, Array]:
+        """The least and the most that waiting costs a year."""
+        interest = [rate * cash for rate in extremes(model.rate)]
+        income = [rate * (contract.gain(spot) - cash) for rate in extremes(model.dividend_yield)]
+        return xp.minimum(*interest) + xp.minimum(*income), xp.maximum(*interest) + xp.maximum(*income)
+
+    (least, most), lead = costs(level), barriers.rebate - contract.gain(level)
+    most = xp.maximum(most, costs(far)[1])
+    return ((lead > 0) | (least < 0)) & (most > 0) & (lead < most * contract.expiry)
 
 
 def _is_wide(contract: SpotContract, model: Diffusion) -> Mask:

@@ -80,14 +80,17 @@ def axes(
     kinks: tuple[Array, Array],
     leads: int,
     states: int,
+    coarseness: float,
 ) -> tuple[Axis, Axis]:
     """Both axes at every date, each with a node where the payoff has its kink."""
     moments = _moments(contract, line, shares, root)
     to_come = jnp.append(line.variance + sum_after(line.variance), 0 * root[0])
     room = _LEAST_LEAD**2 * (to_come + _LAST_LEAD * to_come[0])
+    # Rounding adds eps / spacing**2 to gamma, which this keeps to 100 eps**(1/3).
+    least = 0.1 * coarseness * float(jnp.finfo(room.dtype).eps) ** (1 / 3)
     return (
-        _axis(contract, moments.lead, moments.lead_variance + room, leads, kinks[0]),
-        _axis(contract, moments.state, moments.state_variance.max(), states, kinks[1]),
+        _axis(contract, moments.lead, moments.lead_variance + room, leads, kinks[0], least),
+        _axis(contract, moments.state, moments.state_variance.max(), states, kinks[1], least),
     )
 
 
@@ -103,12 +106,10 @@ def _moments(contract: PathOption, line: Timeline, shares: Array, root: tuple[Ar
     return lax.scan(advance, Moments(*root, zero, zero, zero), terms)[1]
 
 
-def _axis(contract: PathOption, mean: Array, variance: Array, size: int, kink: Array) -> Axis:
+def _axis(contract: PathOption, mean: Array, variance: Array, size: int, kink: Array, least: float) -> Axis:
     # The paths that count lie half the spot's variance below the forward for a put, and above it for a call. An
     # extreme has the spot's variance, and an average a third of it.
     skew = 0.5 if isinstance(contract, Lookback) else 1.5
     half = REACH * jnp.sqrt(larger(variance, 0)) + skew * variance
-    # Rounding adds eps / spacing**2 to gamma, which this keeps to 100 eps**(1/3).
-    least = 0.1 * jnp.finfo(mean.dtype).eps ** (1 / 3)
     spacing = jnp.broadcast_to(larger(2 * half / size, least), mean.shape)
     return Axis(kink + spacing * (jnp.round((mean - kink) / spacing) - size // 2), spacing)

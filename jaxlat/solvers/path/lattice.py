@@ -25,12 +25,13 @@ from jaxlat.numerics.kinks import positive_part
 from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.special import quick_log
 from jaxlat.numerics.stencil import interpolate, stencil, take, total
-from jaxlat.solvers.base import rounding_error
+from jaxlat.solvers.base import Solver, rounding_error
 from jaxlat.solvers.path.averaging import PathOption, Timeline, pays_cash, timeline
 from jaxlat.solvers.path.axes import LEAST_KEPT, REACH, Axis, axes
 from jaxlat.solvers.path.limits import StochasticPathSolver, deviation_violation
 from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, gain, log_move, opening, share_of
 from jaxlat.solvers.timeline import is_escrowed
+from jaxlat.solvers.twin import at_least_european
 from jaxlat.status import Status, Violation
 
 MAX_DEVIATION = 3.0
@@ -67,18 +68,22 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
     parts: int
     leads: int
     states: int
+    european: tuple[Solver, ...] = dataclasses.field(default=(), repr=False)
+    """Methods for the price without early exercise, below which this one does not go."""
+    coarseness: float = dataclasses.field(default=1.0, repr=False)
+    """How many times the closest spacing that rounding allows its nodes must keep."""
 
     handles = (WITH_ANY_DIVIDENDS,)
     forward_limit = 24
 
     def price(self, contract: PathOption, model: BlackScholes) -> Array:
-        return self._extrapolated(contract, model)[0]
+        return at_least_european(self._extrapolated(contract, model)[0], contract, model, self.european)
 
     def error(self, contract: PathOption, model: BlackScholes, price: Array) -> Array:
         """The gap to a coarser result, and a share of that one's extrapolation in case the two agree by chance."""
         coarser = dataclasses.replace(self._scaled(0.5), steps=self.steps // 2)
         rough, correction = coarser._extrapolated(contract, model)
-        return abs(price - rough) + abs(correction) / 16 + rounding_error(price + model.spot, contract)
+        return 2.5 * abs(price - rough) + abs(correction) / 8 + rounding_error(price + model.spot, contract)
 
     def working_size(self, contract: PathOption, model: BlackScholes) -> int:
         return math.prod(self._sizes(contract, model))
@@ -107,7 +112,7 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
     def _scaled(self, factor: float) -> "PathLattice":
         """Squared spacings in step with the time step, so that one pass removes the errors of both."""
         leads, states = (round(size * math.sqrt(factor)) for size in (self.leads, self.states))
-        return dataclasses.replace(self, leads=leads, states=states)
+        return dataclasses.replace(self, leads=leads, states=states, coarseness=self.coarseness / math.sqrt(factor))
 
     def _sizes(self, contract: PathOption, model: BlackScholes) -> tuple[int, int]:
         return self.leads, 1 if contract.strike is None and not pays_cash(model) else self.states
@@ -194,7 +199,8 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         strike = unit if contract.strike is None else larger(contract.strike, jnp.finfo(unit.dtype).eps * unit)
         kinks = zero, jnp.log(strike / unit)
         *paying, onward = shares
-        leads, states = axes(*lax.stop_gradient((contract, line, onward, root, kinks)), self.leads, self.states)
+        terms = lax.stop_gradient((contract, line, onward, root, kinks))
+        leads, states = axes(*terms, self.leads, self.states, self.coarseness)
         return Date(leads, states, paying[0], paying[1], onward, jnp.append(False, exercise))
 
 

@@ -3,8 +3,10 @@
 from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
 from jaxlat.solvers.base import Solver
+from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula
 from jaxlat.solvers.path.averaging import PathOption
 from jaxlat.solvers.path.lattice import PathLattice
+from jaxlat.solvers.path.lookback_formula import LookbackFormula
 from jaxlat.solvers.path.vecer import VecerGrid
 
 _VECER = {"fast": (48, 8, 1), "standard": (128, 24, 1), "high": (320, 48, 2)}
@@ -17,9 +19,13 @@ def vecer_for(accuracy: str) -> VecerGrid:
     return VecerGrid(*_VECER[accuracy])
 
 
+def european_solvers(accuracy: str) -> tuple[Solver, ...]:
+    return GeometricAsianFormula(), LookbackFormula(), vecer_for(accuracy)
+
+
 def lattice_for(accuracy: str, contract: PathOption) -> PathLattice:
     sizes = _FLOATING if contract.strike is None else _EXTREME if isinstance(contract, Lookback) else _AVERAGE
-    return PathLattice(*sizes[accuracy])
+    return PathLattice(*sizes[accuracy], european_solvers(accuracy))
 
 
 def grid_for(accuracy: str, contract: PathOption, model: BlackScholes) -> Solver:

@@ -7,7 +7,7 @@ still moves. The option is worth E[max(Z, 0)] at expiry, whatever the schedule, 
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +33,41 @@ _USUAL_DEVIATION, _MAX_DEVIATION = 1.2, 5.0
 """Of the log spot at expiry."""
 _FOCUS = 0.3
 """The grid is even within this many standard deviations of the kink, and logarithmic beyond."""
+_LEAST_SHARE = 1e-3
+"""Of a holding: the finest detail about it that the grid resolves."""
 _STAGE = 1 - 0.5**0.5
 """Alexander's (1977) two-stage implicit step: of second order, and it damps the kink."""
+
+
+class _Axis(NamedTuple):
+    """Nodes evenly spaced in asinh(z) + asinh((z - focus) / width), where z is Z over `scale`.
+
+    They crowd about the kink at 0, which has one of them, and about a second `focus`.
+    """
+
+    scale: Array
+    focus: Array
+    width: Array
+    first: Numeric = 0.0
+    spacing: Numeric = 1.0
+
+    def position(self, z: Array) -> Array:
+        about_focus = jnp.arcsinh((z - self.focus) / self.width) - self._offset()
+        return (jnp.arcsinh(z) + about_focus) / self.spacing - self.first
+
+    def levels(self, count: int) -> Array:
+        """The inverse of `position` at each node, by the addition formula for sinh."""
+        steps = self.first + jnp.arange(count, dtype=self.scale.dtype)
+        rising, falling = (1 + self.width * jnp.exp(side * (self.spacing * steps + self._offset())) for side in (1, -1))
+        angle = jnp.log(rising / falling) / 2 + jnp.arcsinh(self.focus / jnp.sqrt(rising * falling))
+        return jnp.where(steps == 0, 0, jnp.sinh(angle))
+
+    @property
+    def gap_at_kink(self) -> Array:
+        return self.spacing / (1 + 1 / jnp.hypot(self.focus, self.width))
+
+    def _offset(self) -> Array:
+        return jnp.arcsinh(-self.focus / self.width)
 
 
 class VecerGrid(PathSolver[Asian, BlackScholes]):
@@ -46,16 +79,18 @@ class VecerGrid(PathSolver[Asian, BlackScholes]):
     nodes: int
     steps: int
     passes: int = 1
+    wide: bool = False
+    """Whether to crowd nodes about a second point as well: see `_longest_wait`."""
 
     handles = ({Asian, Term.ARITHMETIC, Term.FLOATING_STRIKE, *MARKETS},)
     forward_limit = 16
 
     def price(self, contract: Asian, model: BlackScholes) -> Array:
         line = timeline(contract, model, _cuts(*lax.stop_gradient((contract, model)), self.steps))
-        scale, first, spacing = self._grid(contract, lax.stop_gradient(line))
-        levels = jnp.sinh(spacing * (first + jnp.arange(self.nodes, dtype=scale.dtype)))
-        # Sampling the kink loses spacing**2 / 12 of area, which its node gets back (Euler-Maclaurin).
-        kink = jnp.where(levels == 0, spacing / 12, 0)
+        axis = self._axis(contract, lax.stop_gradient(line))
+        scale, levels = axis.scale, axis.levels(self.nodes)
+        # Sampling the kink loses gap**2 / 12 of area, which its node gets back (Euler-Maclaurin).
+        kink = jnp.where(levels == 0, axis.gap_at_kink / 12, 0)
         index, middle, part, weights = _runs(line.length.size, self.passes, scale.dtype)
         steps = _holdings(contract, line, index, middle) / scale, line.variance[index] * part, weights
         call_values = _time_values(levels, kink, steps) + larger(levels, 0)
@@ -69,8 +104,7 @@ class VecerGrid(PathSolver[Asian, BlackScholes]):
         # The option that is out of the money is the smaller number, and parity gives the other.
         above = level > 0
         smaller = call_values - jnp.where(above, levels, 0)
-        position = jnp.arcsinh(level) / spacing - first
-        time_value = interpolate(smaller, position, 8)
+        time_value = interpolate(smaller, axis.position(level), 8)
         pays = jnp.where(expected > 0, 1, -1) == (-contract.sign if contract.strike is None else contract.sign)
         value = jnp.where(pays, jnp.where(expected > 0, expected, -expected), 0)
         # An option to exchange two amounts has a time value below either.
@@ -79,14 +113,16 @@ class VecerGrid(PathSolver[Asian, BlackScholes]):
         return jnp.exp(-line.interest.sum()) * (value + jnp.where(inside, time_value, 0))
 
     def error(self, contract: Asian, model: BlackScholes, price: Array) -> Array:
-        rough = dataclasses.replace(self, nodes=2 * self.nodes // 3, steps=self.steps // 2)
-        return abs(price - rough.price(contract, model)) + rounding_error(price + model.spot, contract)
+        """Nodes and steps are coarsened in turn, since together their errors may cancel."""
+        rough = dataclasses.replace(self, nodes=2 * self.nodes // 3), dataclasses.replace(self, steps=self.steps // 2)
+        gaps = sum(abs(price - each.price(contract, model)) for each in rough)
+        return 2 * gaps + rounding_error(price + model.spot, contract)
 
     def routes(self, contract: Asian, model: BlackScholes) -> list[Route]:
         """A wide spread of outcomes stretches the grid, which then needs more nodes."""
         carry = _largest(model.rate) + _largest(model.dividend_yield)
         wide = (model.total_variance(contract.expiry) > _USUAL_DEVIATION**2) | (carry * contract.expiry > 2)
-        return [Route(wide, dataclasses.replace(self, nodes=6 * self.nodes)), Route(True, self)]
+        return [Route(wide, dataclasses.replace(self, nodes=6 * self.nodes, wide=True)), Route(True, self)]
 
     def violations(self, contract: Asian, model: BlackScholes) -> Iterator[Violation]:
         yield from super().violations(contract, model)
@@ -95,20 +131,35 @@ class VecerGrid(PathSolver[Asian, BlackScholes]):
     def working_size(self, contract: Asian, model: BlackScholes) -> int:
         return self.nodes
 
-    def _grid(self, contract: Asian, line: Timeline) -> tuple[Array, Array, Array]:
-        """Node i is at Z = scale * sinh(spacing * (first + i)), and one node is on the kink at 0."""
+    def _axis(self, contract: Asian, line: Timeline) -> _Axis:
         holding, variance = _holdings(contract, line), line.variance
         deviation = jnp.sqrt(larger(jnp.sum(variance * holding**2), 0))
         total = jnp.sqrt(larger(jnp.sum(jnp.where(holding != 0, variance, 0)), jnp.finfo(variance.dtype).eps))
         scale = larger(_FOCUS * deviation / (1 + total**2), _least_scale(deviation))
         far = larger(deviation / scale, 1) * jnp.expm1(jnp.minimum(_REACH * total + total**2 / 2, 20)) / total
+        axis = _Axis(scale, 0 * scale, 0 * scale + 1)
+        if self.wide:
+            held, waited = _longest_wait(holding, variance)
+            width = (abs(held) / scale + _LEAST_SHARE) * larger(jnp.exp(-_REACH / 2 * waited**0.5), _LEAST_SHARE)
+            axis = _Axis(scale, held / scale, width)
         # Z cannot come back from beyond a holding of one sign, so there the payoff is certain.
         below, above = (
-            jnp.arcsinh(jnp.where(jnp.any(side * holding < 0), far, jnp.clip(jnp.max(side * holding) / scale, 1, far)))
+            jnp.where(jnp.any(side * holding < 0), far, jnp.clip(jnp.max(side * holding) / scale, 1, far))
             for side in (-1, 1)
         )
-        spacing = (below + above) / (self.nodes - 2)
-        return scale, -jnp.ceil(below / spacing), spacing
+        low, high = axis.position(-below), axis.position(above)
+        spacing = (high - low) / (self.nodes - 2)
+        return axis._replace(first=jnp.floor(low / spacing), spacing=spacing)
+
+
+def _longest_wait(holding: Array, variance: Array) -> tuple[Array, Array]:
+    """The holding at which the most variance is spent, and how much.
+
+    Between fixings Z's distance from the holding is lognormal, so a long wait gives the value ever finer detail there.
+    """
+    same = abs(holding[:, None] - holding[None]) <= _LEAST_SHARE * abs(holding[None])
+    spent = jnp.sum(jnp.where(same & (holding != 0)[None], variance[:, None], 0), axis=0)
+    return holding[jnp.argmax(spent)], larger(spent.max(), 0)
 
 
 def _largest(term: Any) -> Numeric:
