@@ -1,6 +1,7 @@
 """Run a function of one option over a batch: broadcast, route, chunk, thread, shard and differentiate."""
 
 from jaxlat.batching.alike import find_alike, map_alike
+from jaxlat.batching.eager import call_compiled
 from jaxlat.batching.groups import Sharing, group_range
 from jaxlat.batching.kernel import Kernel, jacobian
 from jaxlat.batching.mapping import map_groups, map_options
@@ -16,6 +17,7 @@ __all__ = [
     "Kernel",
     "Policy",
     "Sharing",
+    "call_compiled",
     "committed_device",
     "find_alike",
     "find_mesh",

@@ -4,10 +4,11 @@ Each array that crosses to a device costs more than a cheap option does. So the 
 for each option, and the outputs come back as another.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxlat.batching.kernel import Kernel, over_chunk
 from jaxlat.batching.policy import FEW, Policy, default_device
 
 Shape = tuple[int, ...]
+Result = TypeVar("Result")
 
 
 class Inputs(NamedTuple):
@@ -63,8 +65,7 @@ def run(
         table = np.zeros((_height(inputs.own_shapes), chunk * policy.chunks_per_call), inputs.dtype)
         np.concatenate([leaf[rows].reshape(count, -1).T for leaf in own], out=table[:, :count])
         table[:, count : chunks * chunk] = table[:, count - 1 : count]  # the last chunk is filled with a valid option
-        # A worker thread inherits no settings, a compiled program refuses `disable_jit`, and a NaN may be an answer.
-        with jax.enable_x64(x64), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        with _plain_settings(x64):
             results[:, rows] = np.asarray(*program.compiled(np.int32(chunks), table, common).values())[:, :count]
 
     calls = []
@@ -81,6 +82,25 @@ def run(
     results = np.zeros((_height(outputs), route.size), inputs.dtype)
     threads.run_all(calls, workers)
     return _unpacked(results, outputs)
+
+
+def call_compiled(function: Callable[..., Result], *arrays: np.ndarray | list[np.ndarray]) -> Result:
+    """`function(*arrays)` as one program, which is kept as a kernel's is. The function must be hashable."""
+    x64, device = jax.enable_x64.value, default_device()
+    key = function, tuple([(x.shape, x.dtype) for x in jax.tree.leaves(arrays)]), x64
+
+    def build() -> jax.stages.Compiled:
+        return store.compiled(lambda: jax.jit(functools.partial(function)).lower(*arrays), key, device)
+
+    with _plain_settings(x64):
+        return programs.cached((key, device), build)(*arrays)
+
+
+@contextlib.contextmanager
+def _plain_settings(x64: bool) -> Iterator[None]:
+    """A worker thread inherits no settings, a compiled program refuses `disable_jit`, and a NaN may be an answer."""
+    with jax.enable_x64(x64), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 def _dealt(options: np.ndarray, chunk: int, hands: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import namespace
+from jaxlat.numerics.arrays import may_hold, namespace
 from jaxlat.record import Entry
 
 AXIS = "jaxlat_group"
@@ -55,20 +55,23 @@ def by_tiles(
     """
     tile = SMALL_TILE if size <= SMALL_TILE else TILE
     xp, tiles, groups = namespace(route, leaves), -(-size // tile), len(route) // size
+    slots = np.arange(tiles * tile)
 
     def tiled(x: Array) -> Array:
-        return xp.pad(x.reshape(groups, size), ((0, 0), (0, tiles * tile - size))).reshape(groups * tiles, tile)
+        return x.reshape(groups, size)[:, np.minimum(slots, size - 1)].reshape(groups * tiles, tile)
 
     member = tiled(route == 0)
     first = xp.argmax(member, axis=1, keepdims=True)
 
     def row(leaf: Array, varies: bool, whole: bool) -> Array:
-        if varies:
-            return xp.where(member, tiled(leaf), xp.take_along_axis(tiled(leaf), first, axis=1))
-        return leaf if whole else xp.repeat(leaf[::size], tiles, axis=0)
+        if not varies:
+            return leaf if whole else xp.repeat(leaf[::size], tiles, axis=0)
+        leaf = tiled(leaf)
+        return xp.where(member, leaf, xp.take_along_axis(leaf, first, axis=1)) if may_hold(~member) else leaf
 
     def untiled(x: Array) -> Array:
-        x = namespace(x).where(member.reshape(member.shape + (1,) * (x.ndim - 2)), x, 0)
+        if may_hold(~member):
+            x = namespace(x).where(member.reshape(member.shape + (1,) * (x.ndim - 2)), x, 0)
         return x.reshape(groups, tiles * tile, *x.shape[2:])[:, :size].reshape(groups * size, *x.shape[2:])
 
     rows = list(map(row, leaves, varying, shared))

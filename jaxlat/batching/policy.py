@@ -29,11 +29,15 @@ class Policy:
         """Options per chunk: a power of two."""
         return 1 << (max(1, self.chunk_values // working_size).bit_length() - 1)
 
+    def is_quick(self, working_size: int) -> bool:
+        """Whether an option takes so little work that the cost of a call is mostly elsewhere."""
+        return self.chunk(working_size) > 64
+
     def concrete_chunk(self, working_size: int, count: int, few: bool) -> int:
         """For `count` options of a call that has `few` in all, or more. Each size is a program, so there are few."""
         chunk = self.chunk(working_size)
         if self.chunks_per_call > 1:
-            return FEW if few and chunk > 64 else chunk
+            return FEW if few and self.is_quick(working_size) else chunk
         if count <= LARGE:  # launches cost the time here, and padding none
             return min(chunk, 512 if count <= 512 else LARGE)
         count = -(-count // -(-count // chunk))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlat.batching import programs
@@ -37,9 +38,19 @@ def run(
     chunks = [policy.traced_chunks(kernel.working_size(batch.one), route.size, len(kernels)) for kernel in kernels]
     first = jax.eval_shape(over_chunk(kernels[0], shared), batch.take(jnp.zeros_like(route, shape=chunks[0][0])))
     outputs = [jnp.zeros((route.size, *x.shape[1:]), x.dtype) + zero for x in first]
-    for number, (kernel, sizes) in enumerate(zip(kernels, chunks, strict=True)):
-        outputs = batch.apply(kernel, route == number, sizes, outputs)
+    queue, ends = _queue(route, len(kernels), spare=max(map(max, chunks)))
+    for kernel, sizes, start, end in zip(kernels, chunks, [0 * ends[0], *ends], ends, strict=False):
+        outputs = batch.apply(kernel, queue, start, end, sizes, outputs)
     return outputs
+
+
+def _queue(route: Array, routes: int, spare: int) -> tuple[Array, list[Array]]:
+    """The options in order of route, with `spare` places after them, and where each route's options end."""
+    options = jnp.arange(route.size, dtype=np.int32)
+    ahead = jnp.cumsum((route[None] == np.arange(routes)[:, None]).ravel(), dtype=np.int32).reshape(routes, -1)
+    places = jnp.where(route < 0, route.size + spare, sum((route == i) * row for i, row in enumerate(ahead)) - 1)
+    queue = jnp.zeros_like(options, shape=route.size + spare).at[places].set(options, mode="drop")
+    return queue, list(ahead[:, -1])
 
 
 class _Batch:
@@ -52,20 +63,20 @@ class _Batch:
         pairs = zip(self.leaves, self.shared, strict=True)
         return [x if whole else x.at[rows].get(mode="clip") for x, whole in pairs]
 
-    def apply(self, kernel: Kernel, chosen: Array, chunks: Sequence[int], outputs: list[Array]) -> list[Array]:
-        """Write the chosen options' outputs, in chunks of each size in turn."""
-        # The chosen options first; the slots after them point past the end, so their results are dropped.
-        queue = jnp.nonzero(chosen, size=self.size + chunks[0], fill_value=self.size)[0]
-        count = chosen.sum()
+    def apply(
+        self, kernel: Kernel, queue: Array, start: Array, end: Array, chunks: Sequence[int], outputs: list[Array]
+    ) -> list[Array]:
+        """Write the outputs of the options from `start` to `end` of the queue, in chunks of each size in turn."""
 
         def work(start: Array, chunk: int, i: Array, outputs: list[Array]) -> list[Array]:
-            rows = lax.dynamic_slice_in_dim(queue, start + i * chunk, chunk)
-            results = over_chunk(kernel, self.shared)(self.take(jnp.where(rows < self.size, rows, rows[0])))
+            first = start + i * chunk
+            rows, real = lax.dynamic_slice_in_dim(queue, first, chunk), first + jnp.arange(chunk) < end
+            results = over_chunk(kernel, self.shared)(self.take(jnp.where(real, rows, rows[0])))
+            rows = jnp.where(real, rows, self.size)  # past the end, so that the padding's results are dropped
             return [output.at[rows].set(result, mode="drop") for output, result in zip(outputs, results, strict=True)]
 
-        done = jnp.zeros_like(count)
         for chunk, shorter in zip(chunks, [*chunks[1:], 0], strict=True):
-            passes = jnp.maximum(-((done + _FEW_PASSES * shorter - count) // chunk), 0)
-            outputs = lax.fori_loop(0, passes, functools.partial(work, done, chunk), outputs)
-            done += passes * chunk
+            passes = jnp.maximum(-((start + _FEW_PASSES * shorter - end) // chunk), 0)
+            outputs = lax.fori_loop(np.int32(0), passes, functools.partial(work, start, chunk), outputs)
+            start += passes * chunk
         return outputs

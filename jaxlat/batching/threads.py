@@ -1,5 +1,7 @@
 """Spread calls over the host's cores."""
 
+import collections
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -7,18 +9,26 @@ from concurrent.futures import ThreadPoolExecutor
 
 
 def run_all(calls: Sequence[Callable[[], None]], workers: int) -> None:
-    if workers == 1 or len(calls) == 1:
-        for call in calls:
+    waiting = collections.deque(calls)
+
+    def work() -> None:
+        while waiting:
+            try:
+                call = waiting.popleft()
+            except IndexError:  # another thread took the last
+                return
             call()
-        return
-    results = []
-    for call in calls:
-        try:
-            results.append(_pool(workers).submit(call).result)
-        except RuntimeError:  # the main thread has ended, and Python has closed every pool
-            call()
-    for result in results:
-        result()
+
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # once the main thread has ended, Python has closed every pool
+        helpers += [_pool(workers).submit(work) for _ in range(min(workers, len(calls)) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()  # after an interrupt or an error, so that the helpers stop too
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
 
 
 def refuse_forked_child() -> None:

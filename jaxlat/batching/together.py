@@ -4,7 +4,7 @@ Only the contracts are mapped, so whatever depends on the model alone is compute
 it stands, and a gradient in any number of the model's parameters takes one reverse pass.
 """
 
-import functools
+import dataclasses
 from collections.abc import Sequence
 from typing import cast
 
@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.batching import programs, store
+from jaxlat.batching.eager import call_compiled
 from jaxlat.batching.kernel import Kernel
-from jaxlat.batching.policy import default_device
 from jaxlat.numerics.arrays import is_staging, is_traced
 
 _BLOCKS = (2_048, 8_192, 32_768)
@@ -27,7 +26,7 @@ def map_together(kernel: Kernel, mine: Array, leaves: Sequence[Array]) -> list[A
     _, model, *_ = kernel.structure.unflatten(range(len(leaves)))
     mapped = tuple(position not in jax.tree.leaves(model) for position in range(len(leaves)))
     if is_traced(mine, leaves) or is_staging():
-        return _program(kernel, mapped)(mine, leaves)
+        return _staged(_Together(kernel, mapped), mine, leaves)
     options = np.flatnonzero(mine)
     size = next((size for size in _BLOCKS if size >= options.size), _BLOCKS[-1])
     flat = [np.broadcast_to(x, mine.shape).ravel() if each else x for x, each in zip(leaves, mapped, strict=True)]
@@ -35,24 +34,19 @@ def map_together(kernel: Kernel, mine: Array, leaves: Sequence[Array]) -> list[A
     for start in range(0, max(options.size, 1), size):
         rows = np.resize(options[start : start + size], size)
         block = [np.asarray(x[rows] if each else x) for x, each in zip(flat, mapped, strict=True)]
-        blocks.append(_run(kernel, mapped, np.ones(size, bool), block))
+        blocks.append(call_compiled(_Together(kernel, mapped), np.ones(size, bool), block))
     outputs = [np.zeros(mine.shape + x.shape[1:], x.dtype) for x in blocks[0]]
     for output, parts in zip(outputs, zip(*blocks, strict=True), strict=True):
         output[np.asarray(mine)] = np.concatenate(parts)[: options.size]
     return cast(list[Array], outputs)
 
 
-def _run(kernel: Kernel, mapped: tuple[bool, ...], mine: np.ndarray, block: list[np.ndarray]) -> list[Array]:
-    device, shapes = default_device(), tuple((x.shape, x.dtype) for x in block)
-    key = (_program.__name__, kernel, shapes, jax.enable_x64.value)
-    lower = functools.partial(_program(kernel, mapped).lower, mine, block)
-    with jax.disable_jit(False):
-        return programs.cached((key, device), lambda: store.compiled(lower, key, device))(mine, block)
+@dataclasses.dataclass(frozen=True)
+class _Together:
+    kernel: Kernel
+    mapped: tuple[bool, ...]
 
-
-@functools.cache
-def _program(kernel: Kernel, mapped: tuple[bool, ...]) -> jax.stages.Wrapped:
-    def program(mine: Array, leaves: Sequence[Array]) -> list[Array]:
+    def __call__(self, mine: Array, leaves: Sequence[Array]) -> list[Array]:
         def harmless(leaf: Array, varies: bool) -> Array:
             """Any other option is replaced by one of these. If there are none, the model may be invalid."""
             if varies:
@@ -60,8 +54,10 @@ def _program(kernel: Kernel, mapped: tuple[bool, ...]) -> jax.stages.Wrapped:
                 leaf = jnp.where(mine.ravel(), leaf, leaf[jnp.argmax(mine)])
             return jnp.where(mine.any(), leaf, lax.stop_gradient(leaf))
 
-        outputs = jax.vmap(kernel, ([0 if each else None for each in mapped],))(list(map(harmless, leaves, mapped)))
+        axes = [0 if each else None for each in self.mapped]
+        outputs = jax.vmap(self.kernel, (axes,))(list(map(harmless, leaves, self.mapped)))
         outputs = [x.reshape(mine.shape + x.shape[1:]) for x in outputs]
         return [jnp.where(jnp.expand_dims(mine, range(mine.ndim, x.ndim)), x, 0) for x in outputs]
 
-    return jax.jit(program)
+
+_staged = jax.jit(_Together.__call__, static_argnums=0)

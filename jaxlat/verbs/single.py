@@ -1,0 +1,98 @@
+"""One option at a time.
+
+Planning a batch in Python takes many times as long as a quick method takes to price one option. So a single option gets
+a program that holds the plan as well, for the method that the last option of its kind needed. If that program finds
+that this one needs another method, or is invalid, the option is planned as any batch is.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxlat import batching
+from jaxlat.contracts import Contract
+from jaxlat.features import Term
+from jaxlat.models import Model
+from jaxlat.solvers import Auto, Solver
+from jaxlat.solvers.base import Route
+from jaxlat.solvers.plan import make_plan, with_kind_as_data
+
+Result = TypeVar("Result")
+_KINDS_KEPT = 256
+
+
+def answer(verb: Callable[..., Result], contract: Contract, model: Model, solver: Solver | None) -> Result | None:
+    """The verb's result, if the option is one valid set of numbers on the host that a quick method prices."""
+    leaves, structure = jax.tree.flatten((with_kind_as_data(contract), model))
+    if any(getattr(leaf, "ndim", 0) for leaf in leaves) or not isinstance(solver, Solver | None):
+        return None
+    dtypes = tuple([getattr(leaf, "dtype", None) for leaf in leaves])
+    return _kind(verb, structure, solver, dtypes, jax.enable_x64.value).answer(leaves)
+
+
+class _Chosen(Solver[Contract, Model]):
+    """Sends every option to the `method` that `solver` was found to choose."""
+
+    solver: Solver
+    method: Solver
+
+    def covers(self, contract: Contract, model: Model, *more: Term) -> bool:
+        return self.solver.covers(contract, model, *more)
+
+    def routes(self, contract: Contract, model: Model) -> list[Route]:
+        return [Route(True, self.method)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Guarded(Generic[Result]):
+    """A verb as a function of one vector, and its first result again: NaN unless the method suits the option."""
+
+    verb: Callable[..., Result]
+    structure: PyTreeDef
+    chosen: _Chosen
+
+    def __call__(self, values: Array) -> tuple[Result, Array]:
+        option = self.structure.unflatten(list(values))
+        plan, method = make_plan(*option, self.chosen.solver), self.chosen.method
+        suits = method in plan.solvers and plan.route == plan.solvers.index(method)
+        result = self.verb(*option, self.chosen)
+        return result, jnp.where(suits, jax.tree.leaves(result)[0], jnp.nan)
+
+
+class _Kind(Generic[Result]):
+    """Options that differ only in their numbers."""
+
+    def __init__(self, verb: Callable[..., Result], structure: PyTreeDef, solver: Solver | None) -> None:
+        self.verb, self.structure, self.solver = verb, structure, Auto() if solver is None else solver
+        self.last: tuple[_Guarded[Result], np.dtype] | None = None
+
+    def answer(self, leaves: list[Array]) -> Result | None:
+        if (result := self._as_last(leaves)) is not None:
+            return result
+        plan = make_plan(*self.structure.unflatten(leaves), self.solver)
+        if plan.violations:
+            return None
+        method = plan.solvers[plan.route]
+        quick = batching.CPU.is_quick(method.working_size(plan.contract, plan.model)) and not method.solves_the_model
+        self.last = (_Guarded(self.verb, self.structure, _Chosen(self.solver, method)), plan.dtype) if quick else None
+        return self._as_last(leaves)
+
+    def _as_last(self, leaves: list[Array]) -> Result | None:
+        if (last := self.last) is None:
+            return None
+        result, check = batching.call_compiled(last[0], np.array(leaves, last[1]))
+        return None if np.isnan(np.asarray(check)) else result
+
+
+@functools.lru_cache(maxsize=_KINDS_KEPT)
+def _kind(
+    verb: Callable[..., Result], structure: PyTreeDef, solver: Solver | None, *precision: object
+) -> _Kind[Result]:
+    return _Kind(verb, structure, solver)
