@@ -11,13 +11,15 @@ import jax
 
 from benchmarks import suites
 from benchmarks.harness import Result, Settings
-from benchmarks.machine import describe_machine
+from jaxlat.benchmark.machine import describe_machine
 
 
 def main() -> None:
     names = [module.name for module in pkgutil.iter_modules(suites.__path__)]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(names)} (default: all)")
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(names)} (default: all but the one for GPUs)"
+    )
     parser.add_argument("--dtype", choices=["float64", "float32"], default=Settings.dtype)
     parser.add_argument("--rounds", type=int, default=Settings.rounds, help="timed rounds for each median")
     parser.add_argument("--output", type=Path, default=Settings.output, help="folder for JSON and plots")
@@ -30,13 +32,17 @@ def main() -> None:
     if unknown := set(arguments.suites) - set(names):
         parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(names)}")
 
+    chosen = arguments.suites or [name for name in names if name != "gpu_programs"]
+    if "gpu_programs" in chosen:  # JAX's CUDA plugin then loads without looking for a device
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
     # References need float64; the options under test are cast to the chosen type.
     jax.config.update("jax_enable_x64", True)
     settings = Settings(arguments.dtype, arguments.rounds, arguments.output)
     settings.output.mkdir(parents=True, exist_ok=True)
     machine = describe_machine()
     print(", ".join(f"{key} {value}" for key, value in machine.items()))
-    for name in arguments.suites or names:
+    for name in chosen:
         print(f"\n| {name}, {settings.dtype} | Measured | Target |\n|---|---|---|")
         rows = []
         for result in importlib.import_module(f"benchmarks.suites.{name}").run(settings):

@@ -1,16 +1,17 @@
 """Timing, memory and the records that suites report."""
 
 import dataclasses
-import statistics
 import subprocess
 import sys
-import time
-from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+import jaxlat as jl
+from jaxlat import solvers
+from jaxlat.benchmark.workloads import in_precision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Settings:
 
     def cast(self, *records: Any) -> Any:
         """Contracts and models in the precision under test."""
-        return jax.tree.map(lambda leaf: np.asarray(leaf, self.dtype), records)
+        return in_precision(self.dtype, records)
 
 
 class Result(NamedTuple):
@@ -41,38 +42,6 @@ class Result(NamedTuple):
         return None if self.at_most is None else bool(self.value <= self.at_most)
 
 
-class Runner(NamedTuple):
-    """A call that handles `count` options."""
-
-    call: Callable[[], Any]
-    count: int = 1
-
-
-class Timing(NamedTuple):
-    output: Any
-    first_call: float
-    """Seconds, with any compilation."""
-    per_second: float
-    """Options a second once warm: the median over the rounds."""
-
-
-def race(runners: Mapping[str, Runner], rounds: int) -> dict[str, Timing]:
-    """Time the runners in turn, round after round, so that a noisy machine treats them alike."""
-
-    def clock(runner: Runner) -> tuple[Any, float]:
-        start = time.perf_counter()
-        output = jax.block_until_ready(runner.call())
-        return output, time.perf_counter() - start
-
-    first = {name: clock(runner) for name, runner in runners.items()}
-    times: dict[str, list[float]] = {name: [] for name in runners}
-    for _ in range(rounds):
-        for name, runner in runners.items():
-            time.sleep(0.02)  # lets the last runner's idle threads stop spinning
-            times[name].append(clock(runner)[1])
-    return {name: Timing(*first[name], runners[name].count / statistics.median(times[name])) for name in runners}
-
-
 class Footprint(NamedTuple):
     seconds: float
     peak_gigabytes: float
@@ -84,7 +53,7 @@ def in_fresh_process(setup: str, statement: str, dtype: str = "float64") -> Foot
         [
             "import time, jax, numpy as np, jaxlat as jl",
             "from jaxlat import solvers",
-            "from benchmarks.harness import peak_gigabytes",
+            "from jaxlat.benchmark.timing import peak_gigabytes",
             f"jax.config.update('jax_enable_x64', {dtype == 'float64'})",
             setup,
             "start = time.perf_counter()",
@@ -97,10 +66,14 @@ def in_fresh_process(setup: str, statement: str, dtype: str = "float64") -> Foot
     return Footprint(*map(float, done.stdout.split()[-2:]))
 
 
-def peak_gigabytes() -> float:
-    """This process's peak resident memory."""
-    if (status := Path("/proc/self/status")).exists():  # unlike getrusage, this leaves out the parent's peak
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    import resource
+def with_spot_greeks(options: Any, market: Any, solver: solvers.Solver) -> list[np.ndarray]:
+    """Price, delta and gamma, which compile faster than all the Greeks. With two assets, both spots move."""
+    shape = np.broadcast_shapes(options.shape, market.shape)
+    ones = np.ones(shape, np.asarray(options.expiry).dtype)
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    def moved(move: jax.Array) -> jax.Array:
+        move = jax.numpy.stack([move, move], axis=-1) if isinstance(market, jl.TwoAssets) else move
+        return jl.price(options, market.shift("spot", move), solver)
+
+    (price, delta), (_, gamma) = jax.jvp(lambda move: jax.jvp(moved, (move,), (ones,)), (0 * ones,), (ones,))
+    return [np.asarray(x) for x in (price, delta, gamma)]

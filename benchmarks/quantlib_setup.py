@@ -3,7 +3,7 @@
 import numpy as np
 import QuantLib as ql
 
-from benchmarks.harness import Runner
+from jaxlat.benchmark.timing import Runner
 from tests.support.quantlib_vanilla import TODAY
 
 

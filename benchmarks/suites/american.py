@@ -6,10 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.harness import Result, Settings
 from jaxlat import solvers
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import CONVERGED, broadie_detemple, rms_relative_error
 from tests.support import quantlib_vanilla as quantlib
-from tests.support.samples import CONVERGED, broadie_detemple, rms_relative_error
 
 COUNT = 32_768
 LEVELS = {  # accuracy: RMS target, QuantLib's scheme, how many options it prices a round, speed target

@@ -6,10 +6,11 @@ import numpy as np
 import QuantLib as ql
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, in_fresh_process, race
+from benchmarks.harness import Result, Settings, in_fresh_process
 from benchmarks.quantlib_setup import TODAY, flat_process
-from benchmarks.workloads import weekly_asians
 from jaxlat import solvers
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import weekly_asians
 
 CONVERGED = 8.80151031
 """The European call struck at 100, from Vecer's equation on extrapolated grids."""

@@ -11,11 +11,11 @@ import QuantLib as ql
 from matplotlib.figure import Figure
 
 import jaxlat as jl
-from benchmarks.families import with_spot_greeks
-from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.harness import Result, Settings, with_spot_greeks
 from benchmarks.quantlib_setup import TODAY, flat_process, recalculating
-from benchmarks.workloads import down_and_out, worst_percent
 from jaxlat import solvers
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import down_and_out, worst_percent
 
 COUNT, CHECKED, PEER_COUNT = 2048, 256, 16
 LATTICE = solvers.Lattice(accuracy="standard")

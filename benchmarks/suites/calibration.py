@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, race
-from benchmarks.workloads import bumped_vega
+from benchmarks.harness import Result, Settings
 from jaxlat import fits
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import broadie_detemple, bumped_vega
 from tests.support import smiles
-from tests.support.samples import broadie_detemple
 
 
 def run(settings: Settings) -> Iterator[Result]:

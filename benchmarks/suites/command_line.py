@@ -13,8 +13,8 @@ import pandas as pd
 
 from benchmarks import release
 from benchmarks.harness import Result, Settings, in_fresh_process
+from jaxlat.benchmark.workloads import broadie_detemple
 from jaxlat.io import write_table
-from tests.support.samples import broadie_detemple
 
 ROWS = 1_000_000
 

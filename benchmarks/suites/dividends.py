@@ -7,10 +7,11 @@ import numpy as np
 import QuantLib as ql
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.harness import Result, Settings
 from benchmarks.quantlib_setup import TODAY, recalculating
-from benchmarks.workloads import KNOTS, with_dividends, worst_percent
 from jaxlat import solvers
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import KNOTS, with_dividends, worst_percent
 
 COUNT, CHECKED, PEER_COUNT = 2048, 256, 16
 PEER_GRID = (800, 800)

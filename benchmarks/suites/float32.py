@@ -4,11 +4,11 @@ import functools
 from collections.abc import Iterator
 
 import jaxlat as jl
-from benchmarks.families import FAMILIES, with_spot_greeks
-from benchmarks.harness import Result, Runner, Settings, race
-from benchmarks.workloads import worst_percent
+from benchmarks.harness import Result, Settings, with_spot_greeks
 from jaxlat import solvers
-from tests.support.samples import CONVERGED, broadie_detemple, rms_relative_error
+from jaxlat.benchmark.families import FAMILIES
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import CONVERGED, broadie_detemple, rms_relative_error, worst_percent
 
 PRECISIONS = Settings("float32"), Settings("float64")
 COUNTS = {"american_asian": 8, "two_assets": 8}

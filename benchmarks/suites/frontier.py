@@ -8,11 +8,12 @@ import matplotlib.pyplot as plt
 import QuantLib as ql
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.harness import Result, Settings
 from benchmarks.numba_tree import numba_crr
 from jaxlat import solvers
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import CONVERGED, broadie_detemple, rms_relative_error
 from tests.support import quantlib_vanilla as quantlib
-from tests.support.samples import CONVERGED, broadie_detemple, rms_relative_error
 
 COUNT = 16_384
 PEER_COUNT = 400

@@ -6,9 +6,10 @@ import numpy as np
 import QuantLib as ql
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.harness import Result, Settings
 from benchmarks.quantlib_setup import recalculating
 from jaxlat import fits, solvers
+from jaxlat.benchmark.timing import Runner, race
 from tests.support import heston
 
 MODEL = jl.Heston(

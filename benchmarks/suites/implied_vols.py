@@ -12,10 +12,10 @@ from scipy import optimize
 
 import jaxlat as jl
 from benchmarks import jobs
-from benchmarks.harness import Result, Runner, Settings, race
-from benchmarks.workloads import bumped_vega
+from benchmarks.harness import Result, Settings
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import broadie_detemple, bumped_vega
 from tests.support import quantlib_vanilla as quantlib
-from tests.support.samples import broadie_detemple
 
 PEER_COUNT = 256
 

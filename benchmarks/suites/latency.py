@@ -4,13 +4,14 @@ import functools
 from collections.abc import Iterator
 
 import jaxlat as jl
-from benchmarks.families import FAMILIES
-from benchmarks.harness import Result, Runner, Settings, in_fresh_process, race
+from benchmarks.harness import Result, Settings, in_fresh_process
+from jaxlat.benchmark.families import FAMILIES
+from jaxlat.benchmark.timing import Runner, race
 
 TARGETS = {("american", "price"): 2, ("american", "greeks"): 5}
 VANILLAS = ("european", "american", "binomial")
 SETUP = """
-from benchmarks.families import FAMILIES
+from jaxlat.benchmark.families import FAMILIES
 family = FAMILIES[{!r}]
 book = family.sample(1)
 jax.devices()

@@ -11,8 +11,8 @@ import numpy as np
 import jaxlat as jl
 from benchmarks import jobs, release
 from benchmarks.harness import Result, Settings
-from benchmarks.workloads import bumped_vega, worst_percent
 from jaxlat import solvers
+from jaxlat.benchmark.workloads import bumped_vega, worst_percent
 
 TARGETS = {
     "flat_grid": ("American puts, 41 spots by 200 strikes", 8),

@@ -7,9 +7,10 @@ import numpy as np
 import QuantLib as ql
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.harness import Result, Settings
 from benchmarks.quantlib_setup import TODAY, flat_process
 from jaxlat import solvers
+from jaxlat.benchmark.timing import Runner, race
 
 COUNT = 2048
 PEER_COUNT = 48

@@ -6,14 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, in_fresh_process, race
+from benchmarks.harness import Result, Settings, in_fresh_process
 from benchmarks.numba_tree import numba_crr
 from jaxlat import solvers
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import CONVERGED, broadie_detemple, rms_relative_error
 from tests.support import quantlib_vanilla as quantlib
-from tests.support.samples import CONVERGED, broadie_detemple, rms_relative_error
 
 COUNT = 8192
-BOOK = "from tests.support.samples import broadie_detemple; calls, market = broadie_detemple({})"
+BOOK = "from jaxlat.benchmark.workloads import broadie_detemple; calls, market = broadie_detemple({})"
 
 
 def run(settings: Settings) -> Iterator[Result]:

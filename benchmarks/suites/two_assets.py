@@ -11,9 +11,10 @@ import numpy as np
 import QuantLib as ql
 
 import jaxlat as jl
-from benchmarks.harness import Result, Runner, Settings, race
+from benchmarks.harness import Result, Settings
 from benchmarks.quantlib_setup import TODAY, flat_process
-from benchmarks.workloads import rainbows
+from jaxlat.benchmark.timing import Runner, race
+from jaxlat.benchmark.workloads import rainbows
 from tests.support import quantlib_vanilla
 
 COUNT = 12

@@ -1,8 +1,8 @@
 """Run a function of one option over a batch: broadcast, route, chunk, thread, shard and differentiate."""
 
-from jaxlat.batching.alike import find_alike, map_alike
+from jaxlat.batching.alike import find_alike, map_alike, number_alike
 from jaxlat.batching.eager import call_compiled
-from jaxlat.batching.groups import Sharing, group_range
+from jaxlat.batching.groups import TILE, Sharing, group_range
 from jaxlat.batching.kernel import Kernel, jacobian
 from jaxlat.batching.mapping import map_groups, map_options
 from jaxlat.batching.policy import ACCELERATOR, CPU, FEW, Policy, using
@@ -14,6 +14,7 @@ __all__ = [
     "ACCELERATOR",
     "CPU",
     "FEW",
+    "TILE",
     "Kernel",
     "Policy",
     "Sharing",
@@ -27,6 +28,7 @@ __all__ = [
     "map_groups",
     "map_options",
     "map_together",
+    "number_alike",
     "on_one_device",
     "over_devices",
     "refuse_forked_child",

@@ -31,14 +31,10 @@ def find_alike(sharing: Sharing, entries: Sequence[Entry], chosen: Array) -> Ali
     keys = [e for e, free in zip(entries, shares, strict=True) if not free and math.prod(e.batch_shape) > 1]
     if is_traced(chosen, [key.value for key in keys]) or (options := np.flatnonzero(chosen)).size < sharing.least:
         return None
-    columns = [
-        as_rows(cast(Array, np.asarray(key.value)), chosen.shape, key.spec.axes).reshape(chosen.size, -1)
-        for key in keys
-    ]
-    table = np.hstack([np.zeros((chosen.size, 1)), *columns])[options]
-    order = np.lexsort(table.T)
-    table, options, count = table[order], options[order], np.arange(options.size)
-    starts = np.append(True, (table[1:] != table[:-1]).any(axis=1))
+    rows = [as_rows(cast(Array, np.asarray(key.value)), chosen.shape, key.spec.axes)[options] for key in keys]
+    groups = number_alike(rows, options.size)
+    order, count = np.argsort(groups, kind="stable"), np.arange(options.size)
+    options, starts = options[order], np.diff(groups[order], prepend=-1) > 0
     slots = (count - np.maximum.accumulate(count * starts)) % TILE
     tiles = np.cumsum(slots == 0) - 1
     if options.size < sharing.least * (tiles[-1] + 1):
@@ -46,6 +42,14 @@ def find_alike(sharing: Sharing, entries: Sequence[Entry], chosen: Array) -> Ali
     members, places = np.repeat(options[slots == 0, None], TILE, axis=1), np.full(chosen.size, -1)
     members[tiles, slots], places[options] = options, tiles * TILE + slots
     return Alike(members, places.reshape(chosen.shape), shares)
+
+
+def number_alike(leaves: Sequence[Array | np.ndarray], size: int) -> np.ndarray:
+    """For each of the leaves' `size` rows, a number that it shares with just the rows that are equal in every leaf."""
+    table = np.hstack([np.zeros((size, 1)), *(leaf.reshape(size, -1) for leaf in leaves)])
+    order, numbers = np.lexsort(table.T), np.zeros(size, int)
+    numbers[order[1:]] = np.cumsum((table[order[1:]] != table[order[:-1]]).any(axis=1))
+    return numbers
 
 
 def map_alike(kernel: Kernel, alike: Alike, leaves: Sequence[Array], axes: Sequence[int]) -> list[Array]:

@@ -74,7 +74,7 @@ def run(
             chunk = policy.concrete_chunk(_working_size(kernel, inputs), options.size, few=route.size <= FEW)
             if options.size > chunk and (order := kernel.sort_key(leaves)) is not None:
                 options = _dealt(options[np.argsort(order[options], kind="stable")], chunk, workers)
-            key = kernel, inputs, chunk, chunk * policy.chunks_per_call
+            key = kernel.under(policy), inputs, chunk, chunk * policy.chunks_per_call
             program = programs.cached((key, x64, default_device()), functools.partial(_compile, *key))
             calls += [functools.partial(call, program, chunk, part) for part in _parts(options, *key[2:], workers)]
 
@@ -142,6 +142,16 @@ def _working_size(kernel: Kernel, inputs: Inputs) -> int:
 
 
 def _compile(kernel: Kernel, inputs: Inputs, chunk: int, capacity: int) -> Program:
+    program, arguments = program_for(kernel, inputs, chunk, capacity)
+    key = kernel, inputs, chunk, capacity, jax.enable_x64.value
+    with jax.disable_jit(False):
+        compiled = store.compiled(lambda: jax.jit(program).lower(*arguments), key, default_device())
+    return Program(compiled, *compiled.out_info)
+
+
+def program_for(kernel: Kernel, inputs: Inputs, chunk: int, capacity: int) -> tuple[Callable, tuple]:
+    """The function that a `Program` compiles, and the shapes of its arguments."""
+
     def of_chunk(table: Array, common: list[Array]) -> list[Array]:
         own, rest = iter(_unpacked(table, inputs.own_shapes)), iter(common)
         return over_chunk(kernel, inputs.shared)([next(rest if whole else own) for whole in inputs.shared])
@@ -158,7 +168,4 @@ def _compile(kernel: Kernel, inputs: Inputs, chunk: int, capacity: int) -> Progr
 
     table = jax.ShapeDtypeStruct((_height(inputs.own_shapes), capacity), inputs.dtype)
     common = [struct for struct, whole in zip(inputs.structs, inputs.shared, strict=True) if whole]
-    lower = functools.partial(jax.jit(program).lower, jax.ShapeDtypeStruct((), np.int32), table, common)
-    with jax.disable_jit(False):
-        compiled = store.compiled(lower, (kernel, inputs, chunk, capacity, jax.enable_x64.value), default_device())
-    return Program(compiled, *compiled.out_info)
+    return program, (jax.ShapeDtypeStruct((), np.int32), table, common)

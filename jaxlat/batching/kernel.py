@@ -12,8 +12,10 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxlat.batching import groups
+from jaxlat.batching.policy import Policy
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
+from jaxlat.numerics import fusion
 
 Point = TypeVar("Point")
 _OfLeaves = Callable[[Sequence[Array]], list[Array]]
@@ -72,6 +74,13 @@ class Kernel:
     """Whether the function itself differentiates in the parameters, which adds an order."""
     varying: tuple[bool, ...] = ()
     """If it takes a tile of a group: which leaves have an entry for each member."""
+    reach: int = 0
+    """See `fusion`."""
+
+    def under(self, policy: Policy) -> "Kernel":
+        """Tangents take registers too, so a kernel that has them reaches half as far."""
+        reach = policy.reach // 2 if self.derivatives or self.gives_greeks else policy.reach
+        return dataclasses.replace(self, reach=reach) if reach else self
 
     def differentiated(self, positions: tuple[int, ...]) -> "Kernel":
         """The kernel that returns these outputs, then each one's Jacobian in each of the leaves."""
@@ -88,6 +97,10 @@ class Kernel:
             return None if self.varying else self.solver.sort_key(contract, model)
 
     def __call__(self, leaves: Sequence[Array]) -> list[Array]:
+        with fusion.reaching(self.reach):
+            return self._of_tile(leaves)
+
+    def _of_tile(self, leaves: Sequence[Array]) -> list[Array]:
         if not self.varying:
             return self._of_one(self.solver, 0, leaves)
         # Tangents are shared as values are. Each member would need a reverse pass of its own.

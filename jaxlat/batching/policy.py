@@ -24,6 +24,8 @@ class Policy:
     """How many chunks one call of a compiled program may loop over."""
     threaded: bool
     """Whether calls are spread over the host's cores."""
+    reach: int = 0
+    """How many trinomial steps a kernel takes, if it pays to fuse them."""
 
     def chunk(self, working_size: int) -> int:
         """Options per chunk: a power of two."""
@@ -58,7 +60,7 @@ class Policy:
 CPU = Policy(chunk_values=2048, chunks_per_call=32, threaded=True)
 """Small chunks, so that a whole rollback stays in the first levels of cache."""
 
-ACCELERATOR = Policy(chunk_values=2**24, chunks_per_call=1, threaded=False)
+ACCELERATOR = Policy(chunk_values=2**24, chunks_per_call=1, threaded=False, reach=4)
 """Every loop iteration costs a kernel launch, so chunks are as large as memory comfortably allows."""
 
 _override: contextvars.ContextVar[Policy | None] = contextvars.ContextVar("policy", default=None)

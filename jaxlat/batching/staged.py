@@ -29,6 +29,7 @@ def run(
         on_cpu, elsewhere = (functools.partial(run, kernels, shared, each) for each in (CPU, ACCELERATOR))
         return lax.platform_dependent(route, leaves, cpu=on_cpu, default=elsewhere)
     programs.make_room()
+    kernels = [kernel.under(policy) for kernel in kernels]
     # Inside `shard_map` a loop's carry must vary over the devices from the start, as its result will.
     zero = sum(jnp.zeros_like(x, shape=(), dtype=leaves[0].dtype) for x in (route, *leaves))
     batch = _Batch([leaf + zero for leaf in leaves], shared, route.size)

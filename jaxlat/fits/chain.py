@@ -1,17 +1,16 @@
 """One underlying's quotes, as the fits take them."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import MAX_VOL
-from jaxlat.fits import black
-from jaxlat.models import BlackScholes, OneAsset
-from jaxlat.models.curve import integral
-from jaxlat.record import due_by
+from jaxlat.models import BlackScholes, OneAsset, present_values
+from jaxlat.numerics import black_on_host as black
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import describe
 from jaxlat.verbs import driver
@@ -110,17 +109,13 @@ def read_chain(
 def forward(market: OneAsset, times: np.ndarray) -> np.ndarray:
     """The asset's forward price for delivery at each of a vector of times."""
     market = jax.tree.map(lambda x: np.asarray(x, float), market)
-    risky, dividends = np.broadcast_to(market.spot, times.shape), market.dividends
-    if dividends is not None:
-        owed = dividends.with_fields(model="escrowed").escrow(market.rate, market.dividend_yield, times)
-        risky = np.maximum(risky - owed, _LEAST_FORWARD * risky)
-        if dividends.proportional is not None:
-            risky = risky * np.prod(1 - dividends.proportional * due_by(dividends.times, times[:, None]), axis=1)  # type: ignore[arg-type]
-    return risky * np.exp(integral(market.rate, times) - integral(market.dividend_yield, times))  # type: ignore[arg-type]
+    later = cast(Array, times)
+    whole = market.spot * present_values.discount(market.dividend_yield, later)
+    return np.maximum(present_values.prepaid_forward(market, later), _LEAST_FORWARD * whole) / discount(market, times)
 
 
 def discount(market: OneAsset, times: np.ndarray) -> np.ndarray:
-    return np.exp(-integral(jax.tree.map(np.asarray, market.rate), times))  # type: ignore[arg-type]
+    return np.asarray(present_values.discount(jax.tree.map(np.asarray, market.rate), cast(Array, times)))
 
 
 def black_vols(

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import MAX_VOL
-from jaxlat.fits import black
 from jaxlat.fits.chain import Chain, discount, forward, read_chain
 from jaxlat.fits.descent import Point, descend
 from jaxlat.models import BlackScholes, Curve, OneAsset
+from jaxlat.numerics import black_on_host as black
 from jaxlat.solvers import Solver
 from jaxlat.verbs.calibrate import Calibration, History, Progress
 

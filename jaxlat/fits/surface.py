@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import MAX_VOL
-from jaxlat.fits import black
 from jaxlat.fits.chain import Chain, forward, read_chain
 from jaxlat.fits.descent import Point, descend
 from jaxlat.fits.european import Europeans
 from jaxlat.fits.knots import Knots, default_levels, hats
 from jaxlat.fits.misfit import Misfit
 from jaxlat.models import LocalVol, OneAsset
+from jaxlat.numerics import black_on_host as black
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import describe
 from jaxlat.verbs.calibrate import Calibration, History, Progress

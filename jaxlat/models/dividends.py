@@ -1,6 +1,5 @@
 """Discrete dividends."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -28,11 +27,12 @@ class Dividends(Record):
     model: str = word("spot", "escrowed", default="spot")
 
     def retained(self, time: Array) -> Array:
-        """For one option, the share of the spot left by the proportional dividends up to and at each `time`."""
+        """The share of the spot left by the proportional dividends up to and at each `time`."""
+        xp = namespace(self, time)
         if self.proportional is None:
-            return jnp.ones_like(time)
+            return xp.ones_like(time)
         time, dates, shares = align(time[..., None], self.times, self.proportional)
-        return jnp.exp(jnp.sum(jnp.where(due_by(dates, time), jnp.log1p(-shares), 0), axis=-1))
+        return xp.exp(xp.sum(xp.where(due_by(dates, time), xp.log1p(-shares), 0), axis=-1))
 
     def escrow(self, rate: Array | Curve, dividend_yield: Array | Curve, expiry: Array) -> Array:
         """The part of today's spot that, growing like the forward, just pays the cash dividends due by expiry."""

@@ -6,7 +6,7 @@ from jaxlat.contracts import Capped, Contract, Rainbow, SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Affine, BlackScholes, Diffusion, Flat, LocalVol, Model, TwoAssets
 from jaxlat.models.curve import extremes
-from jaxlat.numerics.arrays import Mask, is_traced
+from jaxlat.numerics.arrays import Mask, is_staging, is_traced, may_hold
 from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.analytic.barrier import BarrierFormula
 from jaxlat.solvers.analytic.capped import CappedFormula
@@ -22,6 +22,7 @@ from jaxlat.solvers.path.averaging import PathOption
 from jaxlat.solvers.path.presets import european_solvers, lattice_for
 from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS
 from jaxlat.solvers.plan import make_plan
+from jaxlat.solvers.timeline import pays_in_life
 from jaxlat.solvers.two_factor.adi import AdiLattice
 from jaxlat.solvers.two_factor.formulas import EARLY, EUROPEAN
 from jaxlat.solvers.two_factor.plane import PlaneLattice, european_solver
@@ -91,7 +92,15 @@ class _SpotContracts(Solver[SpotContract, Diffusion]):
 
     def routes(self, contract: SpotContract, model: Diffusion) -> list[Route]:
         formulas = BlackScholesFormula(), DigitalFormula(), BarrierFormula(), TouchFormula()
-        return [*_european(contract, model, *formulas), *Lattice(accuracy=self.accuracy).routes(contract, model)]
+        routes = _european(contract, model, *formulas)
+        flat: Solver = _FlatVanillas(self.accuracy)
+        # Under `jit` every route is compiled, and these would double the wait.
+        if flat.covers(contract, model.with_fields(dividends=None)) and not is_staging():
+            unpaid = ~pays_in_life(contract, model)
+            routes += [Route(unpaid & when, each) for when, each in flat.routes(contract, model)]
+            if not may_hold(~unpaid):
+                return routes
+        return [*routes, *Lattice(accuracy=self.accuracy).routes(contract, model)]
 
 
 class _AffineModels(Solver[SpotContract, Affine]):

@@ -1,7 +1,7 @@
 """Before any pricing: fix the precision, validate every option and assign it to a solver."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import jax
@@ -47,6 +47,11 @@ class Plan:
     @property
     def dtype(self) -> np.dtype:
         return self.contract.expiry.dtype
+
+    def only(self, solvers: Sequence[Solver]) -> "Plan":
+        """For a concrete batch: the plan in which the options of any other solver go unpriced."""
+        places = np.array([solvers.index(each) if each in solvers else -1 for each in (*self.solvers, None)], np.int32)
+        return dataclasses.replace(self, solvers=tuple(solvers), route=cast(Array, places[self.route]))
 
 
 def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) -> Plan:

@@ -11,7 +11,7 @@ from jaxlat.contracts import SpotContract
 from jaxlat.models import OneAsset
 from jaxlat.models.curve import value_at
 from jaxlat.numerics.arrays import Numeric, running_sum
-from jaxlat.record import date_tolerance, due_by
+from jaxlat.record import align, date_tolerance, due_by
 
 
 class Period(NamedTuple):
@@ -63,6 +63,13 @@ def event_schedules(contract: SpotContract, model: OneAsset) -> list[Array]:
     if (barriers := contract.barriers()) is not None:
         schedules += [barriers.monitoring, *(edge[..., None] for edge in barriers.window or ())]
     return [schedule for schedule in schedules if schedule is not None]
+
+
+def pays_in_life(contract: SpotContract, model: OneAsset) -> Array:
+    """For a whole batch: where a dividend falls due by expiry."""
+    if model.dividends is None:
+        return contract.expiry < -np.inf
+    return due_by(*align(model.dividends.times, contract.expiry[..., None])).any(-1)
 
 
 def is_escrowed(model: OneAsset) -> bool:

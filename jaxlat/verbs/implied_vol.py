@@ -7,7 +7,7 @@ an option depends on its vol. Each round prices only the options that are still 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
-from jaxlat.batching import FEW, Kernel, map_options
+from jaxlat.batching import FEW, Kernel, map_options, number_alike
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
 from jaxlat.models import BlackScholes, Diffusion, Model, OneAsset
@@ -27,7 +27,7 @@ from jaxlat.solvers import Analytic, Auto, Solver
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.plan import Plan
 from jaxlat.status import Status
-from jaxlat.verbs import driver, vol_search
+from jaxlat.verbs import chain_vols, driver, vol_search
 from jaxlat.verbs.european_vol import european_vol
 from jaxlat.verbs.price import price_one
 from jaxlat.verbs.vol_search import OPEN, Search
@@ -181,8 +181,33 @@ class _Quotes:
                 still_open = np.resize(still_open, max(still_open.size, min(rows.size, FEW + 1)))
                 rows, quotes, table = rows[still_open], quotes._take(still_open), table[still_open]
             table = quotes._update(advance if count else begin, table, *quotes._price(vol[rows]))
+            if not count and not self.bracketed:
+                table = quotes._with_shared_work(table)
             vol[rows], status[rows], *_ = table.T
         return vol, status
+
+    def _with_shared_work(self, table: Array) -> Array:
+        """The searches after their first round, with those that lie along a chain finished or well begun."""
+        *terms, quote, _ = self.leaves
+        contract, model = self.structure.unflatten(terms)
+        if not chain_vols.applies(contract, model, self.solver):
+            return table
+        columns = np.array(table).T
+        search = Search(*columns)
+        fixed = [
+            leaf for leaf, own in zip(terms, self.axes, strict=False) if leaf.ndim > own and leaf is not contract.strike
+        ]
+        series = np.where(search.status == OPEN, number_alike(fixed, len(table)), -1)
+
+        def options(rows: np.ndarray) -> tuple:
+            return self.structure.unflatten(self._take(rows).leaves[:-2])
+
+        rows, vols, settled = chain_vols.solve(
+            options, series, np.asarray(quote), np.asarray(search.floor), self.solver
+        )
+        vol, status, *_ = columns
+        vol[rows], status[rows[settled]] = vols, Status.OK
+        return cast(Array, columns.T)
 
     def _search_staged(self) -> tuple[Array, Array]:
         def one_round(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -59,10 +59,10 @@ class _Guarded(Generic[Result]):
     chosen: _Chosen
 
     def __call__(self, values: Array) -> tuple[Result, Array]:
-        option = self.structure.unflatten(list(values))
-        plan, method = make_plan(*option, self.chosen.solver), self.chosen.method
+        contract, model = self.structure.unflatten(list(values))
+        plan, method = make_plan(contract, model, self.chosen.solver), self.chosen.method
         suits = method in plan.solvers and plan.route == plan.solvers.index(method)
-        result = self.verb(*option, self.chosen)
+        result = self.verb(contract, model, self.chosen)
         return result, jnp.where(suits, jax.tree.leaves(result)[0], jnp.nan)
 
 
@@ -76,7 +76,8 @@ class _Kind(Generic[Result]):
     def answer(self, leaves: list[Array]) -> Result | None:
         if (result := self._as_last(leaves)) is not None:
             return result
-        plan = make_plan(*self.structure.unflatten(leaves), self.solver)
+        contract, model = self.structure.unflatten(leaves)
+        plan = make_plan(contract, model, self.solver)
         if plan.violations:
             return None
         method = plan.solvers[plan.route]

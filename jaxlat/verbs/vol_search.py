@@ -12,7 +12,7 @@ from jax import Array
 from jaxlat.contracts import Contract, Option, Vanilla
 from jaxlat.fields import MAX_VOL
 from jaxlat.models import OneAsset
-from jaxlat.models.curve import Curve, integral
+from jaxlat.models.present_values import discount, prepaid_forward
 from jaxlat.numerics.arrays import first_of
 from jaxlat.numerics.black_inverse import black_deviation
 from jaxlat.status import Status
@@ -237,19 +237,6 @@ def _rough_vol(contract: Contract, model: OneAsset, quote: Array, floor: Array, 
     crude = jnp.sqrt((price - floor) / (_size(contract, model) / 2 * root_time))
     comparable = (room > 0) & (quote - base < reach * room)
     return jnp.where(price > ceiling, jnp.inf, jnp.where(comparable, european, crude))
-
-
-def prepaid_forward(model: OneAsset, expiry: Array) -> Array:
-    """Today's value of the asset delivered at expiry."""
-    kept = discount(model.dividend_yield, expiry)
-    if model.dividends is None:
-        return model.spot * kept
-    owed = model.dividends.with_fields(model="escrowed").escrow(model.rate, model.dividend_yield, expiry)
-    return (model.spot - owed) * kept * model.dividends.retained(expiry)
-
-
-def discount(rate: Array | Curve, time: Array) -> Array:
-    return jnp.exp(-integral(rate, time))
 
 
 def _strike(contract: Contract, model: OneAsset) -> Array:

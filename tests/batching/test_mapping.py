@@ -7,7 +7,7 @@ import pytest
 
 import jaxlat as jl
 from jaxlat import batching, solvers
-from tests.support.samples import broadie_detemple
+from jaxlat.benchmark.workloads import broadie_detemple
 
 TREE = solvers.Binomial(8)
 

@@ -11,7 +11,7 @@ import pytest
 import jaxlat as jl
 from jaxlat import batching, solvers
 from jaxlat.batching import programs
-from tests.support.samples import broadie_detemple
+from jaxlat.benchmark.workloads import broadie_detemple
 
 SETUP = """
 import numpy as np, jaxlat as jl

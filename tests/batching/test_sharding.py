@@ -9,7 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import jaxlat as jl
 from jaxlat import batching, solvers
-from tests.support.samples import broadie_detemple
+from jaxlat.benchmark.workloads import broadie_detemple
 
 TREE = solvers.Binomial(8)
 COLLECTIVE = re.compile(r" (all-[a-z-]+|collective-[a-z-]+|reduce-scatter)\(")

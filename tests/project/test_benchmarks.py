@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from benchmarks import throughput
+from jaxlat.benchmark import throughput
 from tests.support import ROOT
 
 VERSION_1 = ROOT / "tests" / "reference" / "throughput_v1.json"

@@ -40,6 +40,8 @@ print(jl.__file__, jl.price(put, jl.BlackScholes(spot=100, vol=0.2, rate=0.05)))
     location, price = python("-c", script, cwd=tmp_path / "site").rsplit(maxsplit=1)
     assert Path(location).with_name("py.typed") == tmp_path / "site/jaxlat/py.typed"
     assert (tmp_path / "site/jaxlat/py.typed").exists()
+    sweep = ["--families", "european", "--dtypes", "float32", "--batches", "16"]
+    assert "| european | standard | float32 | 16 |" in python("-m", "jaxlat.benchmark", *sweep, cwd=tmp_path / "site")
     assert float(price) == pytest.approx(5.5735, abs=1e-4)
 
 

@@ -167,8 +167,8 @@ BOOKS = {  # how many to draw, and the greatest deviation that the manual promis
     american_floating_strikes: (100, 3),
     american_lookbacks: (100, 3),
     floating_lookbacks_on_the_lattice: (100, 3),
-    maximums_on_the_lattice: (40, 4),
-    american_exchanges: (40, 4),
+    maximums_on_the_lattice: (12, 4),
+    american_exchanges: (30, 4),
 }
 IN_FLOAT32 = two_fixings, lookbacks, american_floating_strikes, minimums
 

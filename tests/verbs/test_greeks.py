@@ -9,10 +9,10 @@ from scipy.stats import norm
 
 import jaxlat as jl
 from jaxlat import solvers
+from jaxlat.benchmark.workloads import broadie_detemple
 from jaxlat.solvers.lattice.pasting import paste
 from jaxlat.solvers.trees.schemes import SCHEMES
 from tests.support import peer
-from tests.support.samples import broadie_detemple
 
 slow = pytest.mark.slow
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.stats import norm
 
 import jaxlat as jl
+from jaxlat.benchmark.workloads import broadie_detemple
 from tests.support import peer
-from tests.support.samples import broadie_detemple
 
 MARKET = jl.BlackScholes(spot=100.0, vol=0.3, rate=0.04, dividend_yield=0.02)
 STRIKES = np.array([90.0, 110.0])

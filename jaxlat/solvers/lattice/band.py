@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.numerics import fusion
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.loops import set_interior
 
@@ -81,6 +82,7 @@ def roll_back(tree: Tree, steps: int, band: Band, start: Callable[[Array], Array
 
     `start` gives the values of step `steps` from its levels: its spots, as multiples of the root's.
     """
+    band = band._replace(stages=1) if fusion.reach() > 0 else band  # a fused loop is slow to compile
     walk = _Walk(tree, band, rule, steps)
     step, width = steps, band.width(walk.branches, steps)
     lowest = walk.lowest_node(step, width)
@@ -162,10 +164,12 @@ class _Walk:
 
     def _block(self, length: int, step: Numeric, values: Array, lowest: Numeric) -> Array:
         """Take `length` steps back from `step`."""
+        if fusion.reach() > 0:
+            return self._fused_block(length, step, values, lowest)
         rungs, half_turn, turn, steady = self.ladder(len(values)), self.half_turn, self.turn, self.rule.steady
         nudges = [self.level(-(k + 1), -(k // half_turn)) for k in range(turn)]
         anchor, glide = self.level(step, lowest + len(rungs) // 2), self.level(-turn, -2)
-        weights, scales = self._fused_weights()
+        weights, scales = self._paired_weights()
 
         def terms(k: int, anchor: Array, step: Numeric) -> Sequence[Array]:
             found, scale = self.rule.terms(rungs * (anchor * nudges[k]), step), scales[k % half_turn]
@@ -186,7 +190,34 @@ class _Walk:
 
         return lax.fori_loop(0, length // turn, iterate, (values, values, anchor))[0]
 
-    def _fused_weights(self) -> tuple[list[Sequence[Numeric]], list[Array | None]]:
+    def _fused_block(self, length: int, step: Numeric, values: Array, lowest: Numeric) -> Array:
+        rungs, most = self.ladder(len(values)), fusion.reach() * self.half_turn
+
+        def take(count: int, done: Numeric, values: Array) -> Array:
+            middle = rungs * self.level(step - done, lowest + len(rungs) // 2 - self.span / 2 * done)
+
+            @functools.cache
+            def terms(later: int, offset: float) -> tuple[Array, ...]:
+                return self.rule.terms(middle * self.level(-later, offset - self.span / 2 * later), step - done - later)
+
+            def one(number: int, offset: float, successors: Sequence[Array]) -> Array:
+                hold = functools.reduce(jnp.add, map(jnp.multiply, self.tree.weights, successors))
+                return self.rule.settle(hold, *terms(0 if self.rule.steady else number + 1, offset))
+
+            return fusion.fused_steps(one, values, count, self.branches)
+
+        def twice(i: Array, values: Array) -> Array:
+            """The second kernel writes over the first one's input, so nothing is copied."""
+            done = jnp.asarray(2 * most * i, self.dtype)
+            return take(most, done + most, take(most, done, values))
+
+        turns = length // (2 * most)
+        values = lax.fori_loop(0, turns, twice, values, unroll=self.rule.steady and turns <= 4) if turns else values
+        for done in range(2 * most * turns, length, most):
+            values = take(min(most, length - done), done, values)
+        return values
+
+    def _paired_weights(self) -> tuple[list[Sequence[Numeric]], list[Array | None]]:
         """For each step of a half turn, its weights and the factor on its terms.
 
         A binomial tree's two steps share one kernel. Leaving the first one's result divided by a weight, and making

@@ -15,6 +15,7 @@ from jaxlat.contracts import SpotContract
 from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
 from jaxlat.models import Diffusion
 from jaxlat.models.curve import integral
+from jaxlat.numerics import fusion
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.record import due_by
 from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
@@ -51,8 +52,10 @@ class EventLattice(Solver[SpotContract, Diffusion]):
     """Whether to resolve a thin layer at today's spot, where there may be one: see `scales`."""
     dense: bool = False
     """Whether to keep several times the nodes, for events close together, a wide range or a steep drift."""
+    shared: bool = False
+    """Whether spots near one another may share a rollback."""
     wide: bool = False
-    """Whether to keep twice the nodes, so that spots near one another can share them."""
+    """Whether to keep twice the nodes, so that those spots may lie further apart."""
     grouped: bool = False
     reversible: bool = False
 
@@ -100,7 +103,7 @@ class EventLattice(Solver[SpotContract, Diffusion]):
         return 0.5 / math.sqrt(self.steps)
 
     def sharing(self) -> Sharing | None:
-        return SPOTS if self.wide else None
+        return SPOTS if self.shared else None
 
     def in_group(self) -> Self:
         return dataclasses.replace(self, grouped=True)
@@ -188,9 +191,11 @@ class EventLattice(Solver[SpotContract, Diffusion]):
 
     def _block(self, problem: Problem, periods: int, most: int, budget: float) -> int:
         """Steps in a block: an even number. A vol or a waiting cost that depends on the spot is fixed within one."""
-        if problem.model.is_lognormal and problem.contract.has_linear_gain and not self.reversible:
+        if problem.fuses:  # one block then covers a period between regular dates, and its partial step
+            return 2 * fusion.reach() * (most // max(periods - 1, 1) // (2 * fusion.reach()) + 1)
+        if problem.has_steady_steps and problem.keeps_in_step:
             return 2 * math.ceil(budget / 2)
-        # In reverse mode, longer blocks waste steps at the end of each period; shorter ones store more vectors.
+        # Longer blocks waste steps at the end of each period; in reverse mode, shorter ones store more vectors.
         return 2 * math.ceil(min(math.sqrt(self.steps * 9 / 8), most / periods + 1) / 2)
 
 

@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxlat.contracts import Barriers
 from jaxlat.numerics.arrays import Mask, Numeric, larger
-from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.projection import Span, positive_part, positive_span, projected, restricted
 from jaxlat.solvers.lattice.grid import FAR, Grid, to_logs, to_spots
 from jaxlat.solvers.lattice.problem import Layers, Problem
@@ -42,7 +41,7 @@ def cross(problem: Problem, period: Period, grid: Grid, later: Grid, layers: Lay
         holds = date.carried_back(later, layers)
         return tuple(jnp.where(period.expires, old, new) for old, new in zip(layers, holds, strict=True))
 
-    holds = lax.cond(largest_in_chunk(~period.expires), carried, lambda: layers)
+    holds = problem.if_needed(~period.expires, carried, layers)
     if (barriers := problem.barriers) is None:
         return (date.exercised(holds[0]),)
     return date.knocked(barriers, holds)
@@ -84,7 +83,7 @@ class _Date:
             ripple = positive_part(spots, self.noise) - larger(spots, 0)
             return tuple(hold + each.slope_at_zero * ripple for hold, each in zip(holds, readings, strict=True))
 
-        return lax.cond(largest_in_chunk(spots[0] < 0), with_kink, lambda: holds)
+        return problem.if_needed(spots[0] < 0, with_kink, holds)
 
     def exercised(self, hold: Array) -> Array:
         def premium() -> Array:
@@ -92,7 +91,7 @@ class _Date:
                 return jnp.where(self.allowed, positive_part(self.gain - hold, self.noise), 0)
             return jnp.where(self.allowed, restricted(self.gain - hold, self._paying(self.gain - hold)), 0)
 
-        return lax.cond(largest_in_chunk(self.allowed), lambda: hold + premium(), lambda: hold)
+        return self.problem.if_needed(self.allowed, lambda: hold + premium(), hold)
 
     def knocked(self, barriers: Barriers, holds: Layers) -> Layers:
         """The values with the barriers tested, if they are on this date, and exercise where it is allowed."""

@@ -1,8 +1,9 @@
 """Backward induction through all the periods.
 
 Options differ in their dates and step counts, yet share one compiled loop. It runs over blocks of steps, each within
-one period. The options of a chunk keep in step, so that they cross their dates together. For reverse mode they do not:
-the loop's length must then be fixed, and each block is checkpointed, so that it stores one vector a block.
+one period. On a CPU the options of a chunk keep in step, so that they cross their dates together. On an accelerator the
+host would have to wait for the length of each block, so blocks have one length and each option goes at its own pace.
+For reverse mode the number of blocks is fixed too, and each is checkpointed, so that it stores one vector.
 """
 
 import functools
@@ -24,7 +25,7 @@ from jaxlat.solvers.timeline import Period, latest_real
 def roll_back(problem: Problem, periods: Period, grids: Grid, size: int, budget: float) -> Layers:
     """The values at the start of the first grid, in blocks of at most `size` steps. All take at most `budget`."""
     counts = jnp.where(periods.real, jnp.maximum(jnp.ceil(grids.steps / size), 1), 0).astype(np.int32)
-    counts = counts if problem.reversible else largest_in_chunk(counts)
+    counts = largest_in_chunk(counts) if problem.keeps_in_step else counts
     slots = np.arange(len(counts), dtype=np.int32)
     later = slots[None] > slots[:, None]
     before = jnp.sum(jnp.where(later, counts[None], 0), axis=1, dtype=np.int32)  # blocks are numbered back from expiry
@@ -38,19 +39,18 @@ def roll_back(problem: Problem, periods: Period, grids: Grid, size: int, budget:
         slot = jnp.sum(before > number, dtype=np.int32)
         # A slot that is real only for other options of the chunk borrows a period, and takes none of its steps.
         period, grid = at(last[slot])
-        done = jnp.where(periods.real[slot], (number - before[slot]).astype(grid.steps.dtype) * size, grid.steps + 1)
+        mine = periods.real[slot] & (number < total)
+        done = jnp.where(mine, (number - before[slot]).astype(grid.steps.dtype) * size, grid.steps + 1)
 
         def enter() -> Layers:
             crossed = cross(problem, period, grid, at(following[slot])[1], layers)
             return tuple(jnp.where(done == 0, new, old) for new, old in zip(crossed, layers, strict=True))
 
-        return take_steps(
-            problem, period, grid, lax.cond(largest_in_chunk(done == 0), enter, lambda: layers), done, size
-        )
+        return take_steps(problem, period, grid, problem.if_needed(done == 0, enter, layers), done, size)
 
     layers = after_expiry(problem, *at(last[-1]))
     if not problem.reversible:
-        return lax.fori_loop(np.int32(0), total, block, layers)
+        return lax.fori_loop(np.int32(0), largest_in_chunk(total), block, layers)
 
     def block_if_needed(layers: Layers, number: Array) -> tuple[Layers, None]:
         work = jax.checkpoint(functools.partial(block, number), prevent_cse=False)

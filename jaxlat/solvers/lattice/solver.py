@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlat.contracts import SpotContract
 from jaxlat.models import Diffusion
-from jaxlat.numerics.arrays import Mask, is_traced, namespace
+from jaxlat.numerics.arrays import Mask, is_traced, may_hold, namespace
 from jaxlat.solvers.base import Route, Solver, check_count, check_precision, check_word
 from jaxlat.solvers.lattice import scales
 from jaxlat.solvers.lattice.engine import EARLY_SHARE, MAX_STEPS, SPOTS, EventLattice, UnroutedLattice
@@ -16,6 +16,8 @@ from jaxlat.solvers.limits import Deterministic, has_no_variance
 
 _STEPS = {"fast": (64, 152), "standard": (256, 512), "high": (2048, 4096)}
 """For flat parameters, where two lattices are extrapolated, and for all else."""
+NEARLY_USUAL = 1.25
+"""Spots that would need no more than so many times the usual nodes make do with those, a little further apart."""
 
 
 class Lattice(Solver[SpotContract, Diffusion]):
@@ -60,23 +62,25 @@ def smooth_counterpart(steps: int, model: Diffusion, precise: bool = False) -> S
 def _routes(steps: int, contract: SpotContract, model: Diffusion) -> list[Route]:
     """Each form is a program to compile. Under `jit` all are compiled, so there the dense one does for the opening."""
     opening, dense = scales.needs_opening(contract, model), scales.needs_more_nodes(contract, model)
-    sharing, usual = _can_share(contract, model), EventLattice(steps)
+    sharing, usual = _can_share(contract, model, nodes=2), EventLattice(steps)
+    wide = may_hold(sharing) and may_hold(sharing ^ _can_share(contract, model, NEARLY_USUAL))
+    shared = dataclasses.replace(usual, shared=True, wide=wide)
     routes = [Route(has_no_variance(contract, model), Deterministic())]
     if is_traced(opening):
         routes.append(Route(opening | dense, dataclasses.replace(usual, opening=True, dense=True)))
-        return [*routes, Route(sharing, dataclasses.replace(usual, wide=True)), Route(True, usual)]
+        return [*routes, Route(sharing, shared), Route(True, usual)]
     routes += [
         Route(opening & dense, dataclasses.replace(usual, opening=True, dense=True)),
         Route(opening, dataclasses.replace(usual, opening=True)),
-        Route(dense & sharing, dataclasses.replace(usual, dense=True, wide=True)),
+        Route(dense & sharing, dataclasses.replace(shared, dense=True)),
         Route(dense, dataclasses.replace(usual, opening=True, dense=True)),
-        Route(sharing, dataclasses.replace(usual, wide=True)),
+        Route(sharing, shared),
     ]
     return [*routes, Route(True, usual)]
 
 
-def _can_share(contract: SpotContract, model: Diffusion) -> Mask:
-    """Where a spot is near enough the middle of its group for one lattice of twice the nodes to resolve them all."""
+def _can_share(contract: SpotContract, model: Diffusion, nodes: float) -> Mask:
+    """Where a spot is near enough the middle of its group for so many times the usual nodes to resolve them all."""
     axes = SPOTS.axes([*contract.entries(), *model.entries()])
     if not axes or not model.is_lognormal:
         return False
@@ -90,4 +94,4 @@ def _can_share(contract: SpotContract, model: Diffusion) -> Mask:
         model.total_variance(time) ** 0.5 for time in (contract.expiry, scales.first_date(contract, model))
     )
     span = xp.minimum(deviation, first / EARLY_SHARE**0.5)
-    return abs(logs - middle) < deviations_kept(contract) * xp.minimum(2 * span - first, deviation)
+    return abs(logs - middle) < deviations_kept(contract) * xp.minimum(nodes * span - first, (nodes - 1) * deviation)

@@ -1,7 +1,7 @@
 """Trinomial steps within one period."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import SpotContract
+from jaxlat.numerics import fusion
 from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.loops import largest_in_chunk, set_interior
 from jaxlat.solvers.lattice.grid import Grid, to_spots
@@ -34,61 +35,100 @@ class Branches(NamedTuple):
     """Between neighbouring nodes, in log spot."""
     dt: Array
 
-    def hold(self, padded: Array) -> Array:
+    def hold(self, below: Array, own: Array, above: Array) -> Array:
         """The holding values. Written as a change, float32 does not round the weights' sum."""
-        below, own, above = padded[:-2], padded[1:-1], padded[2:]
         return own + (self.down * (below - own) + self.up * (above - own) - self.loss * own)
+
+
+class _Stepper:
+    """The steps of one block, at the problem's nodes."""
+
+    def __init__(self, problem: Problem, period: Period, grid: Grid, midway: Array, done: Array) -> None:
+        self.problem, self.period, self.grid, self.midway = problem, period, grid, midway
+        self.vols = _vols(problem, period, grid, midway)
+        self.steady = _branches(problem, period, grid, self.vols, done)
+        self.risky = to_spots(problem.root, grid.logs(problem.nodes, midway))
+        self.exercise = (
+            _exercise_rule(problem, period, self.steady, self.risky, self.vols, midway) if problem.early else None
+        )
+        self.inside = (problem.nodes > grid.lowest) & (problem.nodes < grid.highest)
+
+    def step(self, successors: Sequence[Layers], done: Array, exercisable: bool = True) -> Layers:
+        """From the values below, at and above each node. A period's last step is partial, and any more do nothing."""
+        problem, period, grid = self.problem, self.period, self.grid
+        share, done = jnp.clip(grid.steps - done, 0, 1), jnp.minimum(done, grid.steps)
+        time = _time(problem, period, grid, done + 1)
+        if problem.widens:
+            branches = _branches(problem, period, grid, self.vols, done)
+            spots = to_spots(problem.root, grid.logs(problem.nodes, time))
+        else:
+            branches, spots = self.steady, self.risky * jnp.exp(grid.frame.velocity * (time - self.midway))
+        spots = spots + period.escrow_at(time) if is_escrowed(problem.model) else spots
+
+        new = list(map(branches.hold, *successors))
+        if exercisable and self.exercise is not None:
+            new[0] = self.exercise(new[0], spots, branches.dt)
+        if (barriers := problem.barriers) is not None:
+            new[-1] = jnp.where(
+                self.inside, new[-1], problem.on_barrier(barriers, tuple(new), problem.contract.gain(spots))
+            )
+        return tuple(old + share * (values - old) for old, values in zip(successors[1], new, strict=True))
 
 
 def take_steps(problem: Problem, period: Period, grid: Grid, layers: Layers, done: Array, most: int) -> Layers:
     """Up to `most` steps back through a period, `done` of whose steps are behind. An even `most` is never exceeded."""
-    nodes, barriers, done = problem.nodes, problem.barriers, jnp.minimum(done, grid.steps)
+    done = jnp.minimum(done, grid.steps)
     midway = _time(problem, period, grid, (done + jnp.minimum(done + most, grid.steps)) / 2)
-    vols = _vols(problem, period, grid, midway)
-    steady = _branches(problem, period, grid, vols, done)
-    risky = to_spots(problem.root, grid.logs(nodes, midway))
-    exercise = _exercise_rule(problem, period, steady, risky, vols, midway) if problem.early else None
-    inside = (nodes > grid.lowest) & (nodes < grid.highest)
+    if problem.fuses:
+        return _take_fused_steps(problem, period, grid, layers, midway, done, most)
+    stepper = _Stepper(problem, period, grid, midway, done)
 
-    def step(exercise: _Exercise | None, source: Layers, target: Layers, done: Array) -> Layers:
-        """The last step of a period is partial, and any after it do nothing."""
-        share, done = jnp.clip(grid.steps - done, 0, 1), jnp.minimum(done, grid.steps)
-        time = _time(problem, period, grid, done + 1)
-        if problem.widens:
-            branches = _branches(problem, period, grid, vols, done)
-            spots = to_spots(problem.root, grid.logs(nodes, time))
-        else:
-            branches, spots = steady, risky * jnp.exp(grid.frame.velocity * (time - midway))
-        spots = spots + period.escrow_at(time) if is_escrowed(problem.model) else spots
+    def step(source: Layers, done: Array, exercisable: bool = True) -> Layers:
+        return stepper.step([tuple(x[k : len(x) - 2 + k] for x in source) for k in range(3)], done, exercisable)
 
-        new = [branches.hold(values) for values in source]
-        if exercise is not None:
-            new[0] = exercise(new[0], spots, branches.dt)
-        if barriers is not None:
-            new[-1] = jnp.where(inside, new[-1], problem.on_barrier(barriers, tuple(new), problem.contract.gain(spots)))
-        blended = [old[1:-1] + share * (values - old[1:-1]) for old, values in zip(source, new, strict=True)]
-        return tuple(map(_padded, blended) if problem.reversible else map(set_interior, target, blended))
-
-    def turn(exercise: _Exercise | None, _: int, state: tuple[Layers, Layers, Array]) -> tuple[Layers, Layers, Array]:
+    def turn(exercisable: bool, _: int, state: tuple[Layers, Layers, Array]) -> tuple[Layers, Layers, Array]:
         # Writing into the other of two vectors lets XLA work in place.
         first, second, done = state
-        second = step(exercise, first, second, done)
-        return step(exercise, second, first, done + 1), second, done + 2
+        second = tuple(map(set_interior, second, step(first, done, exercisable)))
+        return tuple(map(set_interior, first, step(second, done + 1, exercisable))), second, done + 2
 
-    padded = tuple(map(_padded, layers))
+    padded = _padded(layers)
     if problem.reversible:
-        state = lax.fori_loop(0, most, lambda _, x: (step(exercise, x[0], (), x[2]), (), x[2] + 1), (padded, (), done))
-        return tuple(values[1:-1] for values in state[0])
+        padded, _ = lax.fori_loop(0, most, lambda _, x: (_padded(step(*x)), x[1] + 1), (padded, done))
+        return tuple(values[1:-1] for values in padded)
 
-    left = jnp.minimum(grid.steps - done, most)
-    turns, held, state = largest_in_chunk(_turns(left)), np.int32(0), (padded, padded, done)
-    if exercise is not None and problem.contract.has_linear_gain and not problem.widens:
+    left, state = jnp.minimum(grid.steps - done, most), (padded, padded, done)
+    held: Array | np.int32 = np.int32(0)
+    turns = largest_in_chunk(_turns(left)) if problem.keeps_in_step else np.int32(most // 2)
+    if problem.early and problem.keeps_in_step and problem.contract.has_linear_gain and not problem.widens:
         # Steps in which no option of the chunk can be exercised cost a fifth as much.
-        safe = _steps_held(problem, period, grid, layers[0], risky, midway, done)
+        safe = _steps_held(problem, period, grid, layers[0], stepper.risky, midway, done)
         held = -largest_in_chunk(-jnp.where(safe < left, _turns(safe) - 1, turns))
-        state = lax.fori_loop(0, held, functools.partial(turn, None), state)
-    state = lax.fori_loop(jnp.maximum(held, 0), turns, functools.partial(turn, exercise), state)
+        state = lax.fori_loop(0, held, functools.partial(turn, False), state)
+        held = jnp.maximum(held, 0)
+    state = lax.fori_loop(held, turns, functools.partial(turn, True), state)
     return tuple(values[1:-1] for values in state[0])
+
+
+def _take_fused_steps(
+    problem: Problem, period: Period, grid: Grid, layers: Layers, midway: Array, first: Array, most: int
+) -> Layers:
+    def twice(_: int, state: tuple[Layers, Array]) -> tuple[Layers, Array]:
+        """The nodes' terms are worked out afresh, which costs less than reading them from memory."""
+        layers, done = state
+
+        @functools.cache
+        def stepper(offset: float) -> _Stepper:
+            return _Stepper(problem._replace(nodes=problem.nodes + offset), period, grid, midway, first)
+
+        def one(start: int, number: int, offset: float, successors: Sequence[Layers]) -> Layers:
+            return stepper(offset).step(successors, done + (start + number))
+
+        for start in (0, fusion.reach()):
+            layers = fusion.fused_steps(functools.partial(one, start), layers, fusion.reach(), branches=3)
+        return layers, done + 2 * fusion.reach()
+
+    return lax.fori_loop(0, most // (2 * fusion.reach()), twice, (layers, first))[0]
 
 
 def odds_down(problem: Problem, period: Period, grid: Grid) -> Array:
@@ -130,9 +170,9 @@ def _gain_line(contract: SpotContract) -> tuple[Array, Array]:
     return jax.jvp(contract.gain, (jnp.zeros_like(contract.expiry),), (jnp.ones_like(contract.expiry),))
 
 
-def _padded(values: Array) -> Array:
+def _padded(layers: Layers) -> Layers:
     """With a neighbour for each end, which gets no weight."""
-    return jnp.pad(values, 1)
+    return tuple(jnp.pad(values, 1) for values in layers)
 
 
 def _exercise_rule(
@@ -222,7 +262,7 @@ def _branches(problem: Problem, period: Period, grid: Grid, vols: Array, done: A
     down, up = scale * (square * rise - growth * above**2), scale * (square * fall + growth * below**2)
 
     # So far out that the value is linear in the spot, the ends need only match the forward.
-    bottom, top = (np.arange(len(problem.nodes)) == end for end in (0, len(problem.nodes) - 1))
+    bottom, top = (problem.nodes == end for end in (0, len(problem.nodes) - 1))
     downs = jnp.where(bottom, 0, jnp.where(top, (loss - 1) * growth / fall, down))
     ups = jnp.where(top, 0, jnp.where(bottom, (1 - loss) * growth / rise, up))
     return Branches(downs, ups, loss, (down + up) / 2, (below + above) / 2, dt)

@@ -7,9 +7,9 @@ from scipy.stats import norm
 
 import jaxlat as jl
 from jaxlat import solvers
+from jaxlat.benchmark.workloads import CONVERGED, broadie_detemple, rms_relative_error
 from jaxlat.numerics.normal import quick_cdf
 from tests.support import peer, tables
-from tests.support.samples import CONVERGED, broadie_detemple, rms_relative_error
 
 slow = pytest.mark.slow
 PUT = jl.Vanilla(kind="put", strike=100, expiry=1, exercise="american")

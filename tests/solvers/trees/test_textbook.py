@@ -9,10 +9,10 @@ import pytest
 
 import jaxlat as jl
 from jaxlat import solvers
+from jaxlat.benchmark.workloads import broadie_detemple
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.solvers.trees.schemes import SCHEMES, Step
 from tests.support import quantlib_vanilla, tables
-from tests.support.samples import broadie_detemple
 
 slow = pytest.mark.slow
 

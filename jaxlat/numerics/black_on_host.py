@@ -7,7 +7,6 @@ import numpy as np
 from scipy.special import ndtr
 
 _DEVIATIONS = (1e-6, 30.0)
-_HALVINGS = 40
 
 
 def intrinsic(x: np.ndarray, is_call: np.ndarray) -> np.ndarray:
@@ -26,10 +25,10 @@ def slopes(x: np.ndarray, deviation: np.ndarray, is_call: np.ndarray) -> tuple[n
     return ndtr(above) - ~is_call, np.exp(-(above**2) / 2) / np.sqrt(2 * np.pi)
 
 
-def deviation(x: np.ndarray, value: np.ndarray) -> np.ndarray:
+def deviation(x: np.ndarray, value: np.ndarray, halvings: int = 40) -> np.ndarray:
     """The inverse of `time_value`, or NaN where there is none."""
     low, high = (np.full(np.broadcast(x, value).shape, each) for each in _DEVIATIONS)
-    for _ in range(_HALVINGS):
+    for _ in range(halvings):
         middle = np.sqrt(low * high)
         too_low = time_value(x, middle) < value
         low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)

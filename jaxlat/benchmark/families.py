@@ -3,27 +3,26 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import jax
-import numpy as np
+from typing import NamedTuple
 
 import jaxlat as jl
-from benchmarks import workloads
 from jaxlat import solvers
+from jaxlat.benchmark import workloads
+from jaxlat.benchmark.workloads import CONVERGED, broadie_detemple
+from jaxlat.contracts import Contract
+from jaxlat.models import Model
 from jaxlat.solvers.trees.textbook import REACH
-from tests.support.samples import CONVERGED, broadie_detemple
 
 
 class Family(NamedTuple):
-    sample: Callable[[int], tuple[Any, Any]]
+    sample: Callable[[int], tuple[Contract, Model]]
     """So many options and their model."""
-    solver: Callable[[Any], solvers.Solver]
+    solver: Callable[..., solvers.Solver]
     settings: tuple
     """Step counts or levels of accuracy for `solver`: a coarse one, the usual one and a fine one."""
     reference: solvers.Solver
     """Gives the prices against which errors are measured."""
-    nodes: Callable[[Any], float] | None = None
+    nodes: Callable[..., float] | None = None
     """Roughly how many nodes a setting updates for one option. Nodes outside a lattice's band do not count."""
 
     @property
@@ -77,16 +76,3 @@ FAMILIES = {
     "american_lookback": Family(_lookbacks, solvers.Auto, ("fast", "standard"), _HIGH),
     "two_assets": Family(workloads.rainbows, solvers.Auto, ("fast", "standard"), _HIGH),
 }
-
-
-def with_spot_greeks(options: Any, market: Any, solver: solvers.Solver) -> list[np.ndarray]:
-    """Price, delta and gamma, which compile faster than all the Greeks. With two assets, both spots move."""
-    shape = np.broadcast_shapes(options.shape, market.shape)
-    ones = np.ones(shape, np.asarray(options.expiry).dtype)
-
-    def moved(move: jax.Array) -> jax.Array:
-        move = jax.numpy.stack([move, move], axis=-1) if isinstance(market, jl.TwoAssets) else move
-        return jl.price(options, market.shift("spot", move), solver)
-
-    (price, delta), (_, gamma) = jax.jvp(lambda move: jax.jvp(moved, (move,), (ones,)), (0 * ones,), (ones,))
-    return [np.asarray(x) for x in (price, delta, gamma)]

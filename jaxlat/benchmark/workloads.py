@@ -1,12 +1,36 @@
 """Seeded samples of options, and measures of error on them."""
 
+from typing import TypeVar
+
 import jax
 import numpy as np
 
 import jaxlat as jl
 
+CONVERGED = jl.solvers.BoundaryIteration(nodes=24, points=32, iterations=28, price_points=128)
+"""The reference for American calls and puts. The tests hold it to QuantLib's high-precision engine."""
+Records = TypeVar("Records")
 KNOTS = np.array([0.25, 0.5, 1.0, 2.0, 3.0])
 """Of the curves in `with_dividends`."""
+
+
+def broadie_detemple(count: int, seed: int = 0) -> tuple[jl.Vanilla, jl.BlackScholes]:
+    """American calls from the distribution of Broadie and Detemple (1996), section 4."""
+    draws = np.random.default_rng(seed).random((count, 7)).T  # row by row, so a smaller sample is a prefix
+    vol, horizon, expiry, spot, dividend_yield, has_rate, rate = draws
+    calls = jl.Vanilla(
+        kind="call",
+        strike=np.full(count, 100.0),
+        expiry=np.where(horizon < 0.75, 0.1 + 0.9 * expiry, 1 + 4 * expiry),
+        exercise="american",
+    )
+    market = jl.BlackScholes(
+        spot=70 + 60 * spot,
+        vol=0.1 + 0.5 * vol,
+        rate=np.where(has_rate < 0.8, 0.1 * rate, 0),
+        dividend_yield=0.1 * dividend_yield,
+    )
+    return calls, market
 
 
 def with_dividends(count: int, seed: int = 0) -> tuple[jl.Vanilla, jl.BlackScholes]:
@@ -77,6 +101,10 @@ def weekly_asians(count: int, exercise: str) -> tuple[jl.Asian, jl.BlackScholes]
     return calls, jl.BlackScholes(spot=100.0, vol=0.3, rate=0.09)
 
 
+def in_precision(dtype: str, records: Records) -> Records:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), records)
+
+
 def bumped_vega(options: jl.Vanilla, market: jl.BlackScholes) -> np.ndarray:
     """In float64, by a difference, which needs no program beyond that of the price."""
     options, market = jax.tree.map(np.float64, (options, market))
@@ -87,3 +115,11 @@ def worst_percent(prices: np.ndarray, truth: np.ndarray) -> float:
     """The 99th percentile of the absolute error, over the options that both cover."""
     count = min(len(prices), len(truth))
     return float(np.quantile(abs(np.asarray(prices[:count], float) - np.asarray(truth[:count])), 0.99))
+
+
+def rms_relative_error(prices: np.ndarray, truth: np.ndarray) -> float:
+    """The measure of Broadie and Detemple (1996), over the options worth 0.50 or more."""
+    prices = np.asarray(prices, float)
+    truth = np.asarray(truth)[: len(prices)]
+    counted = truth >= 0.5
+    return float(np.sqrt(np.mean((prices[counted] / truth[counted] - 1) ** 2)))

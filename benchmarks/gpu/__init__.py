@@ -1,0 +1,1 @@
+"""Count what a program would do on a GPU, by compiling it for one that need not be there."""

@@ -1,0 +1,211 @@
+"""Implied vols of a chain on the lattice, from a few rollbacks that its strikes share.
+
+Doubling the spot, the strike and the cash dividends doubles the price, and one rollback serves many spots. So a
+rollback at one strike prices its neighbours too, but for the dividends' share of the strike, in which the price is
+smooth. A run of neighbouring strikes is priced at a few such shares and vols. Polynomials through those prices, less
+Black's, then stand in for the solver: a plane to place the vols, and a quartic to find them.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, cast
+
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from jaxlat.batching import TILE, number_alike
+from jaxlat.contracts import Contract, Vanilla
+from jaxlat.features import Term
+from jaxlat.models import Dividends, Flat, Model
+from jaxlat.models.present_values import discount, prepaid_forward
+from jaxlat.numerics import black_on_host as black
+from jaxlat.record import due_by
+from jaxlat.solvers import Auto, Solver
+from jaxlat.solvers.lattice.solver import NEARLY_USUAL
+from jaxlat.solvers.timeline import pays_in_life
+from jaxlat.verbs import driver
+from jaxlat.verbs.price import price_one
+
+_FEWEST = 8
+"""The quotes that make a run worth its rollbacks."""
+_WIDEST = 0.23
+"""Of a run, in log strike."""
+_DEVIATIONS = 2 * 4 * (NEARLY_USUAL - 1)
+"""Nor does it span more of these, so that the usual nodes can hold all its spots."""
+_VOL_RATIO = 1.6
+"""The most that a run's first guesses may differ."""
+_PASSES = ((1, 1.0, 1.2), (4, 0.96, 1.04))
+"""The degree, and how far below and above the guesses the vols reach. The first guess is low for an American."""
+_OF_VOL, _OF_SPOT, _OF_TIME_VALUE = 3e-5, 5e-7, 1e-2
+"""The last terms may be worth the first two shares together, about the lattice's own error, but at most the third."""
+_NEWTON_STEPS = 5
+
+Rows = Callable[[np.ndarray], tuple[Vanilla, Flat]]
+"""The options at these positions of the batch."""
+
+
+class Guesses(NamedTuple):
+    rows: np.ndarray
+    vols: np.ndarray
+    settled: np.ndarray
+    """Where the vol needs no further search."""
+
+
+def applies(contract: Contract, model: Model, solver: Solver | None) -> bool:
+    """A solver that is named, or asked for all its digits, is searched to the last of them."""
+    pays_cash = bool(model.features() & {Term.CASH_DIVIDENDS, Term.ESCROWED_DIVIDENDS})
+    on_lattice = pays_cash and (contract.european is not True or Term.CASH_DIVIDENDS in model.features())
+    is_chain = type(contract) is Vanilla and np.size(contract.strike) >= 2 * _FEWEST
+    return is_chain and on_lattice and solver in (None, Auto("fast"), Auto("standard"))
+
+
+@np.errstate(all="ignore")
+def solve(options: Rows, series: np.ndarray, quotes: np.ndarray, floors: np.ndarray, solver: Solver | None) -> Guesses:
+    """Vols for those quotes that lie in runs.
+
+    Options of one `series` differ only in their strikes, and -1 marks those to leave out. `floors` are the prices at
+    vol 0.
+    """
+    contract, model = options(np.arange(len(quotes)))
+    everything = _Black.of(contract, model)
+    rough = everything.vol(quotes - floors)
+    usable = (series >= 0) & np.isfinite(rough) & pays_in_life(contract, model)
+    series = number_alike([series, *_exercised_when_deep(contract, model)], len(series))
+    runs = _runs(np.where(usable, series, -1), everything, rough)
+    if not len(runs):
+        return Guesses(*(np.zeros(0, dtype) for dtype in (int, float, bool)))
+    own, vol, quote = _Black(*(x[runs] for x in everything)), rough[runs], quotes[runs]
+    for degree, below, above in _PASSES:
+        vols = _Interval(below * vol.min(1, keepdims=True), above * vol.max(1, keepdims=True))
+        terms, doubt = _fit(options, runs, own, vols, degree, solver)
+        vol, miss = _root(own, terms, vols, quote, vol)
+    tolerance = _OF_VOL * vol * own.vega(vol) + _OF_SPOT * own.spot
+    tolerance = np.minimum(tolerance, _OF_TIME_VALUE * (quote - floors[runs]))
+    found = abs(miss) < 1e-2 * tolerance
+    return Guesses(runs[found], vol[found], ((doubt < tolerance) & (abs(vols.place(vol)) < 1.1))[found])
+
+
+class _Black(NamedTuple):
+    """The European options, with their dividends set aside from the spot."""
+
+    spot: np.ndarray
+    strike: np.ndarray
+    is_call: np.ndarray
+    root_time: np.ndarray
+    asset: np.ndarray
+    cash: np.ndarray
+
+    @classmethod
+    def of(cls, contract: Vanilla, model: Flat) -> "_Black":
+        asset, cash = prepaid_forward(model, contract.expiry), contract.strike * discount(model.rate, contract.expiry)
+        return cls(
+            *np.broadcast_arrays(model.spot, contract.strike, contract.is_call, contract.expiry**0.5, asset, cash)
+        )
+
+    def price(self, vol: np.ndarray) -> np.ndarray:
+        strike = self.cash / self.asset
+        return self.asset * (black.intrinsic(strike, self.is_call) + black.time_value(strike, vol * self.root_time))
+
+    def vega(self, vol: np.ndarray) -> np.ndarray:
+        return self.asset * self.root_time * black.slopes(self.cash / self.asset, vol * self.root_time, self.is_call)[1]
+
+    def vol(self, time_value: np.ndarray) -> np.ndarray:
+        return black.deviation(self.cash / self.asset, time_value / self.asset, halvings=14) / self.root_time
+
+
+class _Interval(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def half(self) -> np.ndarray:
+        return (self.high - self.low) / 2
+
+    def at(self, place: np.ndarray) -> np.ndarray:
+        return self.low + (place + 1) * self.half
+
+    def place(self, value: np.ndarray) -> np.ndarray:
+        """From -1 to 1."""
+        return (value - self.low) / self.half - 1
+
+
+def _exercised_when_deep(contract: Vanilla, model: Flat) -> Iterator[Array]:
+    """For each ex-date, whether a call far in the money is exercised then. Where that changes, prices have a kink."""
+    dividends = cast(Dividends, model.dividends)
+    times, cash, expiry = np.broadcast_arrays(dividends.times, cast(Array, dividends.cash), contract.expiry[..., None])
+    order, due = np.argsort(-times, axis=-1), due_by(cast(Array, times), cast(Array, expiry))
+    columns = (np.take_along_axis(np.where(due, x, y), order, -1).T for x, y in ((times, expiry), (cash, 0)))
+    cost = contract.strike * discount(model.rate, contract.expiry)  # today's value of all that the holder gives up
+    for time, amount in zip(*columns, strict=True):
+        now, waiting = contract.strike * discount(model.rate, time), cost + amount * discount(model.rate, time)
+        cost = np.minimum(now, waiting)
+        yield contract.is_call & contract.american & (now < waiting)
+
+
+def _runs(series: np.ndarray, options: _Black, vols: np.ndarray) -> np.ndarray:
+    """A row of positions for each run, which repeats its last option where it has no more."""
+    order = np.flatnonzero((series >= 0) & (np.bincount(series + 1)[series + 1] >= _FEWEST))
+    order = order[np.lexsort((options.strike[order], series[order]))]
+    runs, start = [], 0
+    while start + _FEWEST <= len(order):
+        rows = order[start : start + TILE]
+        least, most = np.minimum.accumulate(vols[rows]), np.maximum.accumulate(vols[rows])
+        widest = np.minimum(_WIDEST, _DEVIATIONS * least * options.root_time[rows[0]])
+        near = np.log(options.strike[rows] / options.strike[rows[0]]) <= widest
+        count = np.cumprod((series[rows] == series[rows[0]]) & near & (most <= _VOL_RATIO * least)).sum()
+        if count >= _FEWEST:
+            runs.append(rows[np.minimum(np.arange(TILE), count - 1)])
+        start += count if count >= _FEWEST else 1
+    return np.array(runs)
+
+
+def _root(own: _Black, terms: np.ndarray, vols: _Interval, quote: np.ndarray, vol: np.ndarray) -> list[np.ndarray]:
+    """By Newton's method from `vol`: where Black's price and the terms meet the quote, and the last step's miss."""
+    slopes = chebyshev.chebder(terms) / vols.half[None]
+    for _ in range(_NEWTON_STEPS):
+        gap, slope = (chebyshev.chebval(vols.place(vol), x, tensor=False) for x in (terms, slopes))
+        miss = own.price(vol) + gap - quote
+        vol = np.clip(vol - np.nan_to_num(miss / (own.vega(vol) + slope)), 0.85 * vols.low, 1.15 * vols.high)
+    return [vol, miss]
+
+
+@functools.cache
+def _padua(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Padua points (Caliari, De Marchi and Vianello 2005), and the array that takes values there to terms."""
+    i, j = np.nonzero(np.add.outer(range(degree + 1), range(degree + 2)) % 2)
+    x, y = np.cos(np.pi * i / degree), np.cos(np.pi * j / (degree + 1))
+    kept = np.add.outer(range(degree + 1), range(degree + 1)) <= degree
+    to_terms = np.zeros((*kept.shape, len(x)))
+    to_terms[kept] = np.linalg.inv(chebyshev.chebvander2d(x, y, [degree] * 2)[:, kept.ravel()])
+    return x, y, to_terms
+
+
+def _fit(
+    options: Rows, runs: np.ndarray, own: _Black, vols: _Interval, degree: int, solver: Solver | None
+) -> list[np.ndarray]:
+    """For each option, the Chebyshev terms in the vol of its price less Black's, and the size of the last terms."""
+    # A run's dividends are these shares of a strike. The margin is for one whose strikes are all the same.
+    shares, (x, y, to_terms) = _Interval(0.999 / own.strike[:, -1:], 1.001 / own.strike[:, :1]), _padua(degree)
+    run, strike, vol = np.arange(len(runs)).repeat(len(x)), 1 / shares.at(x).reshape(-1, 1), vols.at(y).reshape(-1, 1)
+    scale, dtype = own.strike[run] / strike, own.spot.dtype
+
+    contract, model = options(runs[run, :1])
+    contract = contract.with_fields(strike=strike.astype(dtype))
+    model = model.with_fields(spot=(own.spot[run] / scale).astype(dtype), vol=vol.astype(dtype))
+    prices = _shared_prices(contract, model, solver)
+    gaps = (scale * (prices - _Black.of(contract, model).price(vol))).reshape(len(runs), len(x), TILE)
+    terms = np.tensordot(to_terms, gaps, (2, 1))
+
+    # A price is not smooth in the vol at which the option comes to be exercised today.
+    exercised = (contract.american & (prices <= contract.gain(model.spot))).reshape(gaps.shape).any(axis=1)
+    last = (sum(abs(terms[i, degree - i]) for i in range(degree + 1)) + abs(terms[degree - 1, 0]) / 2) / 2
+    doubt = np.where(exercised, np.inf, last)
+    return [chebyshev.chebval(shares.place(1 / own.strike)[None], terms, tensor=False), doubt]
+
+
+def _shared_prices(contract: Vanilla, model: Flat, solver: Solver | None) -> np.ndarray:
+    """NaN wherever a spot would need a rollback of its own."""
+    plan = driver.plan(contract, model, solver)
+    plan = plan.only([each for each in plan.solvers if each.sharing()])
+    return np.where(plan.route < 0, np.nan, driver.run(price_one, plan).outputs[0] if plan.solvers else 0)
