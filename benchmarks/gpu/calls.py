@@ -47,8 +47,9 @@ class Compiled:
         shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on_gpu) for x in program.in_avals]
         # Tuning a matrix product takes a real device.
         options = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
-        self.text = jax.jit(trips.labelled(program)).lower(*shapes).compile(options).as_text()
-        self.program, self.trips = hlo.Program(self.text), trips.counter(program)
+        replay = trips.Replay(program)
+        self.text = jax.jit(replay.labelled).lower(*shapes).compile(options).as_text()
+        self.program, self.trips = hlo.Program(self.text), jax.jit(replay.counters)
 
     def count(self, *inputs: object) -> Counts:
         return hlo.total([self.program.count(np.asarray(self.trips(*jax.tree.leaves(inputs)))), _RESULT])

@@ -40,7 +40,7 @@ _EQUATIONS = {
 """For European vanillas under one surface, for other vanillas, and for contracts with further kinks and jumps."""
 _PLANE_STEPS = {"fast": (128, 256), "standard": (512, 768), "high": (1536, 2048)}
 """For American exercise, and for Bermudan, whose kinks cost more."""
-_ADI = {"fast": (24, 96, 14), "standard": (60, 176, 24), "high": (240, 512, 48)}
+_ADI = {"fast": (24, 96, 14), "standard": (60, 160, 30), "high": (240, 512, 48)}
 """Steps, spots and variances."""
 
 

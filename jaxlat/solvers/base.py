@@ -1,6 +1,7 @@
 """What a solver is: a method that prices one option, and says which options it covers."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Collection, Iterable, Iterator
@@ -123,7 +124,7 @@ class Solver(Generic[C, M]):
         if self.covers(contract, model):
             return
         features = contract.features() | model.features()
-        able = [cls.__name__ for cls in PUBLIC_SOLVERS if _covers(cls.handles, features)]
+        able = [cls.__name__ for cls in PUBLIC_SOLVERS if _covers(cls, frozenset(features))]
         lacking = min((unhandled(features, each) for each in self.handles), key=len, default=features)
         raise ValueError(
             f"{type(self).__name__} cannot handle {_listed(map(name_of, lacking), 'and')} "
@@ -133,7 +134,7 @@ class Solver(Generic[C, M]):
 
     def covers(self, contract: Contract, model: Model, *more: Term) -> bool:
         """Whether the solver handles every feature of the contract and the model, and these too."""
-        return _covers(self.handles, {*contract.features(), *model.features(), *more})
+        return _covers(type(self), frozenset({*contract.features(), *model.features(), *more}))
 
 
 PUBLIC_SOLVERS: list[type[Solver]] = []
@@ -204,8 +205,9 @@ def check_precision(accuracy: str | None, contract: Contract) -> None:
         )
 
 
-def _covers(handles: tuple[Handled, ...], features: set[Feature]) -> bool:
-    return any(not unhandled(features, each) for each in handles)
+@functools.lru_cache(maxsize=1024)
+def _covers(solver: type[Solver], features: frozenset[Feature]) -> bool:
+    return any(not unhandled(features, each) for each in solver.handles)
 
 
 def _listed(names: Iterable[str], conjunction: str) -> str:

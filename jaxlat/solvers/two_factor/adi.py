@@ -34,6 +34,8 @@ _MOST_JUMPS = 500
 """Expected over an option's life. Each costs steps."""
 _BLUR = 1 / 4
 """The share of one step's cost of waiting over which `blurred` exercise is rounded off: a node or two."""
+_EASING = 1.7
+"""The last step of a period is 2 less this times the mean."""
 _OUT_OF_REACH = 1e15
 _UNSETTLED = 0.1
 """The share of the contract's size by which two grids may differ before neither is believed."""
@@ -203,10 +205,16 @@ def _before_date(
 def _steps_back(
     contract: SpotContract, operator: Operator, period: Period, count: Array, blurred: bool, values: Array
 ) -> Array:
-    """Through one period, in steps that grow from nothing, which damps any kink at its end."""
+    """Through one period. Steps grow from nothing, which damps any kink at its end, and shrink again toward its start,
+    which damps the ripples that long steps leave about the exercise boundary."""
+
+    def behind(steps: Array) -> Array:
+        share = steps.astype(values.dtype) / count
+        return period.length * share**2 * (1 + _EASING * (1 - share))
 
     def step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        dt, left = (period.length / count**2 * x.astype(values.dtype) for x in (2 * number + 1, (number + 1) ** 2))
+        left = behind(number + 1)
+        dt = left - behind(number)
         if contract.american is False:
             return operator.step(*state, dt)
         gain = contract.gain(operator.columns.spots + period.escrow_at(period.length - left))
