@@ -14,6 +14,7 @@ from jaxlat.cli import fit_report, output
 from jaxlat.cli.arguments import Exit
 from jaxlat.cli.carry import Underlying
 from jaxlat.fits.chain import read_chain
+from jaxlat.fits.ladder import chain_prices
 from jaxlat.io import Chain, InputError, read_market, write_market, write_table
 from jaxlat.io.messages import counted, log, reading
 from jaxlat.io.outcomes import with_results
@@ -134,7 +135,7 @@ def _every_quote(underlying: Underlying, fitted: pd.Index, model: OneAsset) -> p
     """The input with the fit's results, less the readable rows of other underlyings."""
     chain, quotes = underlying.chain, underlying.quotes
     options, mid = underlying.options(quotes), quotes["mid"].to_numpy()
-    prices = np.asarray(jl.price(options, model))
+    prices = chain_prices(options, model)
     vols = np.asarray(jl.implied_vol(options, model, np.stack([mid, prices])).vol)
     results = {"model_price": prices, "residual": prices - mid, "iv_mid": vols[0], "iv_model": vols[1]}
     kept = np.union1d(quotes.index, np.flatnonzero(chain.quotes["status"] != "OK"))

@@ -5,6 +5,7 @@ import pandas as pd
 
 import jaxlat as jl
 from jaxlat.fits.chain import black_vols, forward
+from jaxlat.fits.ladder import chain_prices
 from jaxlat.io.spelling import DAYS_A_YEAR
 from jaxlat.models import OneAsset
 from jaxlat.verbs.implied_vol import without_vol
@@ -19,7 +20,7 @@ def with_vols(quotes: pd.DataFrame, options: jl.Vanilla, model: OneAsset) -> pd.
     """
     premium = 0.0
     if options.european is not True:
-        premium = quotes["model_price"].to_numpy() - np.asarray(jl.price(options.replace(exercise="european"), model))
+        premium = quotes["model_price"].to_numpy() - chain_prices(options.replace(exercise="european"), model)
     expiry, prices = quotes["expiry"].to_numpy(), quotes[list(_SIDES.values())].to_numpy().T - premium
     vols = black_vols(
         without_vol(model), quotes["strike"].to_numpy(), expiry, (quotes["kind"] == "call").values, prices

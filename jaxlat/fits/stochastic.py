@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from jaxlat.contracts import Vanilla
 from jaxlat.fits.chain import Chain, forward, read_chain
 from jaxlat.fits.descent import Point, descend
+from jaxlat.fits.ladder import chain_prices
 from jaxlat.models import Heston, OneAsset
-from jaxlat.numerics.interpolation import lagrange_matrix
 from jaxlat.solvers import Auto, Solver
 from jaxlat.verbs import driver
 from jaxlat.verbs.calibrate import Calibration, History, Progress
@@ -30,8 +30,6 @@ _LONGEST_STEP, _SHORTEST_STEP = 0.7, 0.01
 _SETTLED = 0.1
 """A change in the premiums, in half spreads, that is not worth another search."""
 _ROUNDS = 8
-_RUNG = 1.5
-"""The ratio of neighbouring strikes on the ladder that stands in for a chain's own when there are cash dividends."""
 
 
 def heston(
@@ -70,7 +68,7 @@ def heston(
         history.report(x, fit.point(x).loss)
         for each, tolerance in ((Auto("fast"), 1e-3), (solver, 1e-6)):
             for count in range(_ROUNDS):
-                prices = _true_prices(chain, fit.model(x), each)
+                prices = chain_prices(chain.options, fit.model(x), each)
                 if fit.set_premiums(x, prices[used], learn=count > 0) < _SETTLED and count:
                     break
                 prices = None
@@ -78,7 +76,7 @@ def heston(
         if prices is None:
             history.doubt = "the early-exercise premiums did not settle"
     fitted = fit.model(history.x)
-    prices = _true_prices(chain, fitted, solver) if prices is None else prices
+    prices = chain_prices(chain.options, fitted, solver) if prices is None else prices
     history.loss = float(np.sum((fit.scale * (prices - chain.price)[used]) ** 2))
     return history.result(fitted, (prices - chain.price).reshape(contract.shape).astype(chain.dtype))
 
@@ -154,29 +152,4 @@ class _Fit:
         model = self.model(x)
         return self.europeans.prices(
             model.replace(dividends=model.dividends and model.dividends.replace(model="escrowed")), None
-        )
-
-
-def _true_prices(chain: Chain, model: Heston, solver: Solver | None) -> np.ndarray:
-    """The chain's prices. With cash dividends each strike would need its own rollback, so they are interpolated.
-
-    Moving an option's strike to a nearby rung, and its spot in proportion, changes only the dividends' share of both.
-    The price is smooth in that share, and all the options of an expiry that are moved to one rung share a rollback.
-    """
-    dividends = model.dividends
-    if (
-        dividends is None
-        or dividends.cash is None
-        or (dividends.model == "escrowed" and chain.options.european is True)
-    ):
-        return chain.prices(model, solver)
-    spot, neighbours = float(model.spot), np.array([-1, 0, 1])
-    with np.errstate(all="ignore"):  # a strike that cannot be priced gives NaN
-        place = np.log(chain.strike / spot) / np.log(_RUNG)
-        rungs = spot * _RUNG ** (np.round(place) + neighbours[:, None])
-        weights = lagrange_matrix(_RUNG**-neighbours, _RUNG ** (np.round(place) - place)).T * chain.strike / rungs
-        moved = chain._replace(options=chain.options.replace(strike=rungs.astype(chain.dtype)))
-        return np.sum(
-            weights * moved.prices(model.replace(spot=(spot * rungs / chain.strike).astype(chain.dtype)), solver),
-            axis=0,
         )

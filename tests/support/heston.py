@@ -74,3 +74,18 @@ def converged(model):
         return ql.BatesEngine(model, 1e-12, 1_000_000)
     rule = ql.FourierIntegration.expSinh(1e-12)
     return ql.AnalyticHestonEngine(model, ql.AnalyticHestonEngine.AngledContour, rule, 1e-14)
+
+
+def brute_force_call(strike, expiry, model, reach=2e5):
+    """Lewis's integral by the midpoint rule, for correlations of 1 and -1, where QuantLib's quadratures fail or err."""
+    u = np.arange(0.05, reach, 0.1)
+    power, noise = 0.5 + 1j * u, model.vol_of_vol**2
+    pull = model.reversion - model.correlation * model.vol_of_vol * power
+    root = np.sqrt(pull**2 + noise * (u * u + 0.25))
+    ratio, decay = (pull - root) / (pull + root), np.exp(-root * expiry)
+    settled = (pull - root) * expiry - 2 * np.log((1 - ratio * decay) / (1 - ratio))
+    today = (pull - root) * (1 - decay) / (1 - ratio * decay)
+    cash = strike * np.exp(-model.rate * expiry)
+    log_moment = (model.reversion * model.long_variance * settled + model.variance * today) / noise
+    terms = np.exp(log_moment + 1j * u * np.log(model.spot / cash)).real / (u * u + 0.25)
+    return model.spot - np.sqrt(model.spot * cash) / np.pi * 0.1 * terms.sum()

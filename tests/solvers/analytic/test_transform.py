@@ -39,6 +39,17 @@ def test_the_edges_of_the_parameters():
     np.testing.assert_allclose(prices, truth, 0, 1e-7)
 
 
+@slow
+@pytest.mark.parametrize(
+    ("strike", "expiry", "variance", "vol_of_vol", "correlation"),
+    [(100, 1, 0.09, 0.8, 1), (103.045, 1, 0.01, 2, -1), (100, 7 / 365, 0.01, 0.8, 1)],
+)
+def test_perfect_correlation_with_a_high_vol_of_vol(strike, expiry, variance, vol_of_vol, correlation):
+    model = MODEL.replace(variance=variance, reversion=0.3, vol_of_vol=vol_of_vol, correlation=correlation)
+    price = jl.price(CALLS.replace(strike=strike, expiry=expiry), model)
+    assert abs(price - heston.brute_force_call(strike, expiry, model)) < 1e-7
+
+
 @pytest.mark.parametrize("pays", ["cash", pytest.param("asset", marks=slow)])
 def test_merton_digitals_against_his_series(pays):
     digitals = jl.Digital(kind=["call", "put"], strike=[105.0, 90.0], expiry=0.5, amount=2, pays=pays)
