@@ -47,6 +47,7 @@ nav:
   - Methods:
       - choosing-a-solver.md
       - lattice.md
+      - equations.md
       - american-methods.md
       - barrier-methods.md
       - papers.md

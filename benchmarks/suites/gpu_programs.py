@@ -7,7 +7,6 @@ import csv
 import importlib.util
 import multiprocessing
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -32,10 +31,8 @@ def run(settings: Settings) -> Iterator[Result]:
     with Path(__file__).with_suffix(".csv").open() as file:
         budgets = list(csv.DictReader(file))
     over = []
-    with ProcessPoolExecutor(
-        min(CPU.workers(), 4), multiprocessing.get_context("spawn"), max_tasks_per_child=4
-    ) as pool:
-        for budget, found in zip(budgets, pool.map(_count, budgets), strict=True):
+    with multiprocessing.get_context("spawn").Pool(min(CPU.workers(), 4), maxtasksperchild=4) as pool:
+        for budget, found in zip(budgets, pool.imap(_count, budgets), strict=True):
             for result in _results(budget, *found):
                 yield result
                 over += [result.name] * (not result.met)
