@@ -1,6 +1,7 @@
 """Implied vols, against the fastest ways to get them elsewhere."""
 
 import functools
+import importlib.util
 from collections.abc import Callable, Iterator
 
 import fast_vollib
@@ -39,6 +40,9 @@ def _europeans(settings: Settings) -> Iterator[Result]:
             *terms, model="black_scholes_merton", return_as="numpy", backend="jax"
         ),
     }
+    if importlib.util.find_spec("py_vollib_vectorized"):
+        vollib = importlib.import_module("py_vollib_vectorized").vectorized_implied_volatility
+        runners["py_vollib_vectorized"] = lambda: vollib(*terms, model="black_scholes_merton", return_as="numpy")
     timings = race({name: Runner(call, count) for name, call in runners.items()}, settings.rounds)
     sensitive = bumped_vega(options, market) > 0.01
     for name, timing in timings.items():

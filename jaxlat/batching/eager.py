@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxlat.batching import programs, store, threads
 from jaxlat.batching.kernel import Kernel, over_chunk
-from jaxlat.batching.policy import FEW, Policy, default_device
+from jaxlat.batching.policy import FEW, Policy, default_device, when_traced
 
 Shape = tuple[int, ...]
 Result = TypeVar("Result")
@@ -87,7 +87,7 @@ def run(
 def call_compiled(function: Callable[..., Result], *arrays: np.ndarray | list[np.ndarray]) -> Result:
     """`function(*arrays)` as one program, which is kept as a kernel's is. The function must be hashable."""
     x64, device = jax.enable_x64.value, default_device()
-    key = function, tuple([(x.shape, x.dtype) for x in jax.tree.leaves(arrays)]), x64
+    key = function, tuple([(x.shape, x.dtype) for x in jax.tree.leaves(arrays)]), x64, when_traced()
 
     def build() -> jax.stages.Compiled:
         return store.compiled(lambda: jax.jit(functools.partial(function)).lower(*arrays), key, device)

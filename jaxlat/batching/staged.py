@@ -48,8 +48,12 @@ def run(
 def _queue(route: Array, routes: int, spare: int) -> tuple[Array, list[Array]]:
     """The options in order of route, with `spare` places after them, and where each route's options end."""
     options = jnp.arange(route.size, dtype=np.int32)
-    ahead = jnp.cumsum((route[None] == np.arange(routes)[:, None]).ravel(), dtype=np.int32).reshape(routes, -1)
-    places = jnp.where(route < 0, route.size + spare, sum((route == i) * row for i, row in enumerate(ahead)) - 1)
+    ahead = jnp.cumsum((route[None] == np.arange(routes, dtype=np.int32)[:, None]).ravel(), dtype=np.int32).reshape(
+        routes, -1
+    )
+    places = jnp.where(
+        route < 0, route.size + spare, sum(jnp.where(route == i, row, 0) for i, row in enumerate(ahead)) - 1
+    )
     queue = jnp.zeros_like(options, shape=route.size + spare).at[places].set(options, mode="drop")
     return queue, list(ahead[:, -1])
 
@@ -71,7 +75,7 @@ class _Batch:
 
         def work(start: Array, chunk: int, i: Array, outputs: list[Array]) -> list[Array]:
             first = start + i * chunk
-            rows, real = lax.dynamic_slice_in_dim(queue, first, chunk), first + jnp.arange(chunk) < end
+            rows, real = lax.dynamic_slice_in_dim(queue, first, chunk), first + jnp.arange(chunk, dtype=np.int32) < end
             results = over_chunk(kernel, self.shared)(self.take(jnp.where(real, rows, rows[0])))
             rows = jnp.where(real, rows, self.size)  # past the end, so that the padding's results are dropped
             return [output.at[rows].set(result, mode="drop") for output, result in zip(outputs, results, strict=True)]

@@ -5,30 +5,32 @@ import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 
 def run_all(calls: Sequence[Callable[[], None]], workers: int) -> None:
-    waiting = collections.deque(calls)
+    """The calling thread works too, which spares waking one."""
+    outcomes: list[Future[None]] = [Future() for _ in calls]
+    waiting = collections.deque(zip(calls, outcomes, strict=True))
 
     def work() -> None:
-        while waiting:
-            try:
-                call = waiting.popleft()
-            except IndexError:  # another thread took the last
-                return
-            call()
+        with contextlib.suppress(IndexError):  # none is left
+            while True:
+                call, outcome = waiting.popleft()
+                try:
+                    outcome.set_result(call())
+                except Exception as error:
+                    outcome.set_exception(error)
 
-    helpers = []
     with contextlib.suppress(RuntimeError):  # once the main thread has ended, Python has closed every pool
-        helpers += [_pool(workers).submit(work) for _ in range(min(workers, len(calls)) - 1)]
+        for _ in range(min(workers, len(calls)) - 1):
+            _pool(workers).submit(work)
     try:
         work()
     finally:
-        waiting.clear()  # after an interrupt or an error, so that the helpers stop too
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+        waiting.clear()  # after an interrupt, so that the other threads stop too
+    for outcome in outcomes:
+        outcome.result()
 
 
 def refuse_forked_child() -> None:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxlat.contracts import SpotContract
 from jaxlat.models import OneAsset
 from jaxlat.models.curve import value_at
-from jaxlat.numerics.arrays import Numeric, running_sum
+from jaxlat.numerics.arrays import Numeric, namespace, running_sum
 from jaxlat.record import align, date_tolerance, due_by
 
 
@@ -68,7 +68,7 @@ def event_schedules(contract: SpotContract, model: OneAsset) -> list[Array]:
 def pays_in_life(contract: SpotContract, model: OneAsset) -> Array:
     """For a whole batch: where a dividend falls due by expiry."""
     if model.dividends is None:
-        return contract.expiry < -np.inf
+        return namespace(contract).zeros_like(contract.expiry, bool)
     return due_by(*align(model.dividends.times, contract.expiry[..., None])).any(-1)
 
 

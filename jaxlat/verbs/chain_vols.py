@@ -32,13 +32,16 @@ _FEWEST = 8
 _WIDEST = 0.23
 """Of a run, in log strike."""
 _DEVIATIONS = 2 * 4 * (NEARLY_USUAL - 1)
-"""Nor does it span more of these, so that the usual nodes can hold all its spots."""
+"""Nor does it span more of these, so that the usual nodes, over 4 of them either side, can hold all its spots."""
 _VOL_RATIO = 1.6
 """The most that a run's first guesses may differ."""
 _PASSES = ((1, 1.0, 1.2), (4, 0.96, 1.04))
 """The degree, and how far below and above the guesses the vols reach. The first guess is low for an American."""
-_OF_VOL, _OF_SPOT, _OF_TIME_VALUE = 3e-5, 5e-7, 1e-2
-"""The last terms may be worth the first two shares together, about the lattice's own error, but at most the third."""
+_OF_VOL, _OF_SPOT, _OF_TIME_VALUE = 3e-5, 5e-7, 0.05
+"""The last terms may be worth the first two shares together, about the lattice's own error. A quote that cannot
+afford that, by the third share, is searched for."""
+_TRUSTED_REACH, _SEARCHED_REACH = 1.1, 0.15
+"""Outside its vols a polynomial is believed to this many half widths from the middle, and followed by this share."""
 _NEWTON_STEPS = 5
 
 Rows = Callable[[np.ndarray], tuple[Vanilla, Flat]]
@@ -80,10 +83,10 @@ def solve(options: Rows, series: np.ndarray, quotes: np.ndarray, floors: np.ndar
         vols = _Interval(below * vol.min(1, keepdims=True), above * vol.max(1, keepdims=True))
         terms, doubt = _fit(options, runs, own, vols, degree, solver)
         vol, miss = _root(own, terms, vols, quote, vol)
-    tolerance = _OF_VOL * vol * own.vega(vol) + _OF_SPOT * own.spot
-    tolerance = np.minimum(tolerance, _OF_TIME_VALUE * (quote - floors[runs]))
-    found = abs(miss) < 1e-2 * tolerance
-    return Guesses(runs[found], vol[found], ((doubt < tolerance) & (abs(vols.place(vol)) < 1.1))[found])
+    tolerance, time_value = _OF_VOL * vol * own.vega(vol) + _OF_SPOT * own.spot, quote - floors[runs]
+    found = abs(miss) < tolerance / 100
+    settled = (doubt < tolerance) & (tolerance < _OF_TIME_VALUE * time_value) & (abs(vols.place(vol)) < _TRUSTED_REACH)
+    return Guesses(runs[found], vol[found], settled[found])
 
 
 class _Black(NamedTuple):
@@ -161,12 +164,13 @@ def _runs(series: np.ndarray, options: _Black, vols: np.ndarray) -> np.ndarray:
 
 
 def _root(own: _Black, terms: np.ndarray, vols: _Interval, quote: np.ndarray, vol: np.ndarray) -> list[np.ndarray]:
-    """By Newton's method from `vol`: where Black's price and the terms meet the quote, and the last step's miss."""
+    """Where Black's price and the terms meet the quote, by Newton's method, and the miss before the last step."""
     slopes = chebyshev.chebder(terms) / vols.half[None]
+    limits = (1 - _SEARCHED_REACH) * vols.low, (1 + _SEARCHED_REACH) * vols.high
     for _ in range(_NEWTON_STEPS):
         gap, slope = (chebyshev.chebval(vols.place(vol), x, tensor=False) for x in (terms, slopes))
         miss = own.price(vol) + gap - quote
-        vol = np.clip(vol - np.nan_to_num(miss / (own.vega(vol) + slope)), 0.85 * vols.low, 1.15 * vols.high)
+        vol = np.clip(vol - np.nan_to_num(miss / (own.vega(vol) + slope)), *limits)
     return [vol, miss]
 
 
@@ -199,6 +203,7 @@ def _fit(
 
     # A price is not smooth in the vol at which the option comes to be exercised today.
     exercised = (contract.american & (prices <= contract.gain(model.spot))).reshape(gaps.shape).any(axis=1)
+    # The error is under half the terms of the highest degree. Those may vanish by chance, so one before counts too.
     last = (sum(abs(terms[i, degree - i]) for i in range(degree + 1)) + abs(terms[degree - 1, 0]) / 2) / 2
     doubt = np.where(exercised, np.inf, last)
     return [chebyshev.chebval(shares.place(1 / own.strike)[None], terms, tensor=False), doubt]

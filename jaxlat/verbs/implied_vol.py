@@ -54,6 +54,8 @@ def implied_vol(
 
     The model supplies the spot, the rates and the dividends; its own vol is not used. No value raises an error:
     a quote without a vol has a status that names the cause. Derivatives follow from the implicit function theorem.
+    In a chain with cash dividends the strikes share work, and the vols reprice the quotes to about the lattice's own
+    error; a named `solver` is searched to its last digits.
 
     A price that can fall as vol rises, such as a barrier option's, needs a `bracket=(low, high)` of vols whose prices
     lie either side of the quote. A quote beyond both is `BELOW_LOWER_BOUND` or `ABOVE_UPPER_BOUND`.
@@ -194,6 +196,7 @@ class _Quotes:
             return table
         columns = np.array(table).T
         search = Search(*columns)
+        # Options of one series differ in no leaf but the strike.
         fixed = [
             leaf for leaf, own in zip(terms, self.axes, strict=False) if leaf.ndim > own and leaf is not contract.strike
         ]
@@ -205,7 +208,7 @@ class _Quotes:
         rows, vols, settled = chain_vols.solve(
             options, series, np.asarray(quote), np.asarray(search.floor), self.solver
         )
-        vol, status, *_ = columns
+        vol, status, *_ = columns  # views, which write into the table
         vol[rows], status[rows[settled]] = vols, Status.OK
         return cast(Array, columns.T)
 

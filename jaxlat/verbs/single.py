@@ -5,6 +5,7 @@ a program that holds the plan as well, for the method that the last option of it
 that this one needs another method, or is invalid, the option is planned as any batch is.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -60,8 +61,8 @@ class _Guarded(Generic[Result]):
 
     def __call__(self, values: Array) -> tuple[Result, Array]:
         contract, model = self.structure.unflatten(list(values))
-        plan, method = make_plan(contract, model, self.chosen.solver), self.chosen.method
-        suits = method in plan.solvers and plan.route == plan.solvers.index(method)
+        plan = make_plan(contract, model, self.chosen.solver)
+        suits = plan.route == plan.solvers.index(self.chosen.method)
         result = self.verb(contract, model, self.chosen)
         return result, jnp.where(suits, jax.tree.leaves(result)[0], jnp.nan)
 
@@ -80,9 +81,14 @@ class _Kind(Generic[Result]):
         plan = make_plan(contract, model, self.solver)
         if plan.violations:
             return None
-        method = plan.solvers[plan.route]
-        quick = batching.CPU.is_quick(method.working_size(plan.contract, plan.model)) and not method.solves_the_model
-        self.last = (_Guarded(self.verb, self.structure, _Chosen(self.solver, method)), plan.dtype) if quick else None
+        method, self.last = plan.solvers[plan.route], None
+        if batching.CPU.is_quick(method.working_size(plan.contract, plan.model)) and not method.solves_the_model:
+            # Where values are unknown, a solver may use a more general form of the method.
+            traced = _traced_methods(self.structure, self.solver, plan.dtype)
+            forms = [method] if method in traced else [each for each in traced if type(each) is type(method)]
+            self.last = (
+                (_Guarded(self.verb, self.structure, _Chosen(self.solver, forms[0])), plan.dtype) if forms else None
+            )
         return self._as_last(leaves)
 
     def _as_last(self, leaves: list[Array]) -> Result | None:
@@ -90,6 +96,20 @@ class _Kind(Generic[Result]):
             return None
         result, check = batching.call_compiled(last[0], np.array(leaves, last[1]))
         return None if np.isnan(np.asarray(check)) else result
+
+
+@functools.lru_cache(maxsize=_KINDS_KEPT)
+def _traced_methods(structure: PyTreeDef, solver: Solver, dtype: np.dtype) -> list[Solver]:
+    """The methods in a plan that is made without values. It has none if the user's own classes need to see values."""
+    methods: list[Solver] = []
+
+    def plan(values: Array) -> None:
+        contract, model = structure.unflatten(list(values))
+        methods.extend(make_plan(contract, model, solver).solvers)
+
+    with contextlib.suppress(jax.errors.JAXTypeError):
+        jax.eval_shape(plan, jax.ShapeDtypeStruct((structure.num_leaves,), dtype))
+    return methods
 
 
 @functools.lru_cache(maxsize=_KINDS_KEPT)

@@ -48,8 +48,10 @@ def test_fifty_batch_sizes_share_their_programs(policy, most, compilations):
 
 def test_new_values_compile_nothing(compilations):
     put = jl.Vanilla(kind="put", strike=100, expiry=1, exercise="american")
-    jl.price(put, jl.BlackScholes(spot=100, vol=0.2), TREE)
+    for spot in (100, [100, 110]):  # a single option has a program of its own
+        jl.price(put, jl.BlackScholes(spot=spot, vol=0.2), TREE)
     compilations.clear()
+    jl.price(put.replace(kind="call"), jl.BlackScholes(spot=np.float64(90), vol=0.3, rate=0.1), TREE)
     jl.price(
         put.replace(kind="call", strike=[[1], [2]]),
         jl.BlackScholes(spot=[3, 4, 5], vol=0.3, rate=0.1),

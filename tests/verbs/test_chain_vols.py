@@ -42,3 +42,10 @@ def test_a_named_solver_gives_every_digit():
     quotes = jl.price(options, market, solver)
     vol, status = jl.implied_vol(options, market, quotes, solver)
     assert abs(jl.price(options, market.replace(vol=vol), solver) - quotes)[status == jl.Status.OK].max() < 1e-7
+
+
+def test_quotes_worth_next_to_nothing_are_searched_for():
+    puts = jl.Vanilla(kind="put", strike=np.linspace(50, 100, 51), expiry=0.05, exercise="american")
+    market = jl.BlackScholes(spot=100.0, vol=0.6, rate=0.05, dividends=jl.Dividends(times=[0.04], cash=0.3))
+    vol, status = jl.implied_vol(puts, market, jl.price(puts, market))
+    assert (status == jl.Status.OK).sum() > 45 and np.nanmax(abs(vol - 0.6)) < 2e-4

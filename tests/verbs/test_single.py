@@ -37,3 +37,23 @@ def test_a_warm_call_plans_nothing_on_the_host(monkeypatch):
 def test_the_inputs_set_the_precision():
     call = PUT.replace(exercise="european")
     assert [jl.price(call, MARKET.replace(spot=kind(100))).dtype for kind in (np.float32, float)] == ["f4", "f8"]
+
+
+def test_a_barrier_without_a_rebate_plans_nothing_either(monkeypatch):
+    call = jl.Barrier(kind="call", strike=100, expiry=1, lower=90)
+    dearer = jl.price(call, MARKET)
+    monkeypatch.setattr(single, "make_plan", None)
+    assert jl.price(call.replace(lower=95), MARKET) < dearer
+
+
+def test_a_solver_that_looks_at_values():
+    class Choosy(jl.solvers.Auto):
+        def routes(self, contract, model):
+            return super().routes(contract, model) if np.all(contract.expiry < 5) else []
+
+    assert_allclose(jl.price(PUT.replace(exercise="european"), MARKET, Choosy()), 7.458941, atol=1e-6)
+
+
+def test_strict_dtype_promotion():
+    with jax.numpy_dtype_promotion("strict"):
+        assert_allclose(jax.jit(jl.price)(PUT.replace(exercise="european"), MARKET), 7.458941, atol=1e-6)

@@ -42,7 +42,8 @@ _STAGE = 1 - 0.5**0.5
 class _Axis(NamedTuple):
     """Nodes evenly spaced in asinh(z) + asinh((z - focus) / width), where z is Z over `scale`.
 
-    They crowd about the kink at 0, which has one of them, and about a second `focus`.
+    They crowd about the kink at 0, which has one of them, and about a second `focus`. With a focus of 0 and a width
+    of 1 the two terms are the same.
     """
 
     scale: Array

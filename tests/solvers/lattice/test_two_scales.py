@@ -64,6 +64,12 @@ def test_american_knock_outs_with_a_thin_layer_at_the_spot():
     assert abs(price[1] - 400.0122) < min(1e-3, error[1] + 1e-4)
 
 
+def test_only_a_barrier_near_an_exercise_boundary_takes_the_refined_lattice():
+    options = jl.Barrier(kind=["call", "call", "put"], strike=[99, 120, 120], lower=98.4, expiry=1, exercise="american")
+    methods = solvers.Auto().explain(options, market(0.3, 0.05, 0.03 + np.array([0.04, 0, 0])))
+    assert ["opening" in method for method in methods] == [True, False, False]
+
+
 def test_a_layer_too_thin_to_resolve_has_a_status():
     puts = jl.Barrier(kind="put", strike=[102.48] * 2, upper=[100.19, 100.0002], expiry=[6.44] * 2, exercise="american")
     result = jl.evaluate(puts, market([0.021, 0.0007], [0.021] * 2, [0.145] * 2))

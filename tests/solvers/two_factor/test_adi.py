@@ -74,3 +74,12 @@ def test_volga_sees_the_exercise_boundary_move():
 def test_growing_barriers_are_refused():
     with pytest.raises(ValueError, match="lower_growth must be 0"):
         jl.price(jl.Barrier(kind="call", strike=100, expiry=1.0, lower=85, lower_growth=0.1), MODEL)
+
+
+@pytest.mark.slow
+def test_a_deep_put_whose_variance_reverts_quickly():
+    """Long steps near today leave ripples beside the exercise boundary. The truth is from a far finer grid."""
+    put = jl.Vanilla(kind="put", strike=128.1867, expiry=1.50411, exercise="american")
+    terms = {"variance": 0.07755, "long_variance": 0.03488, "reversion": 4.18154, "vol_of_vol": 0.7011}
+    model = jl.Heston(spot=100.0, rate=0.0702, dividend_yield=0.00613, correlation=0.14823, **terms)
+    assert abs(jl.price(put, model) - jl.price(put, model, jl.solvers.Auto("high"))) < 2e-3
