@@ -8,6 +8,7 @@ that this one needs another method, or is invalid, the option is planned as any 
 import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
@@ -83,12 +84,8 @@ class _Kind(Generic[Result]):
             return None
         method, self.last = plan.solvers[plan.route], None
         if batching.CPU.is_quick(method.working_size(plan.contract, plan.model)) and not method.solves_the_model:
-            # Where values are unknown, a solver may use a more general form of the method.
-            traced = _traced_methods(self.structure, self.solver, plan.dtype)
-            forms = [method] if method in traced else [each for each in traced if type(each) is type(method)]
-            self.last = (
-                (_Guarded(self.verb, self.structure, _Chosen(self.solver, forms[0])), plan.dtype) if forms else None
-            )
+            form = _nearest(method, _traced_methods(self.structure, self.solver, plan.dtype))
+            self.last = form and (_Guarded(self.verb, self.structure, _Chosen(self.solver, form)), plan.dtype)
         return self._as_last(leaves)
 
     def _as_last(self, leaves: list[Array]) -> Result | None:
@@ -96,6 +93,12 @@ class _Kind(Generic[Result]):
             return None
         result, check = batching.call_compiled(last[0], np.array(leaves, last[1]))
         return None if np.isnan(np.asarray(check)) else result
+
+
+def _nearest(method: Solver, methods: list[Solver]) -> Solver | None:
+    """Where it cannot see values, a solver may use a more general form of the method."""
+    forms = (each for each in methods if type(each) is type(method))
+    return min(forms, key=lambda each: sum(map(operator.ne, vars(each).values(), vars(method).values())), default=None)
 
 
 @functools.lru_cache(maxsize=_KINDS_KEPT)
