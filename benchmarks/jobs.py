@@ -1,10 +1,10 @@
 """A desk's jobs, written with the public names of the first release, so that any version can run them.
 
-`python -m benchmarks.jobs NAME ROUNDS FILE` saves the job's output to FILE and prints its first and its median time.
+`python -m benchmarks.jobs NAME FILE` runs the job once for each line of its input, prints the time that it took, and
+saves its output to FILE.
 """
 
 import functools
-import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -80,12 +80,11 @@ def unrelated_flat() -> Book:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    name, rounds, path = sys.argv[1:]
-    job, seconds = JOBS[name](), []
+    name, path = sys.argv[1:]
+    job = JOBS[name]()
     jax.devices()
-    for _ in range(int(rounds) + 1):
+    for _ in sys.stdin:
         start = time.perf_counter()
         output = jax.block_until_ready(job())
-        seconds.append(time.perf_counter() - start)
+        print(time.perf_counter() - start, flush=True)
     np.save(path, output)
-    print(seconds[0], statistics.median(seconds[1:]))

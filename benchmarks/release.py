@@ -23,11 +23,15 @@ def checked_out() -> Iterator[Path]:
         yield Path(folder)
 
 
-def python(package_folder: Path, *arguments: str, **environment: str) -> str:
-    """What Python prints when it imports jaxlat from that folder, with no compilation cache from outside."""
+def start(package_folder: Path, *arguments: str, **environment: str) -> subprocess.Popen:
+    """Python with jaxlat from that folder, and with no compilation cache from outside."""
     inherited = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     variables = inherited | environment | {"PYTHONPATH": os.pathsep.join([str(package_folder), str(ROOT)])}
-    command = [sys.executable, *arguments]
-    return subprocess.run(
-        command, cwd=package_folder, env=variables, stdout=subprocess.PIPE, text=True, check=True
-    ).stdout
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    return subprocess.Popen([sys.executable, *arguments], cwd=package_folder, env=variables, **pipes)
+
+
+def finish(process: subprocess.Popen) -> None:
+    process.communicate()
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)

@@ -48,7 +48,7 @@ def _second_runs(folder: str, rounds: int = 3) -> Iterator[Result]:
     def seconds(package: Path) -> float:
         start = time.perf_counter()
         cache = str(Path(folder, f"cache of {package.name}"))
-        release.python(package, "-m", "jaxlat", "price", book, "--quiet", JAXLAT_CACHE_DIR=cache)
+        release.finish(release.start(package, "-m", "jaxlat", "price", book, "--quiet", JAXLAT_CACHE_DIR=cache))
         return time.perf_counter() - start
 
     with release.checked_out() as released:

@@ -1,5 +1,6 @@
 """Grids, chains and waiting times, against the first release through the same public calls."""
 
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,6 +26,8 @@ TARGETS = {
     "first_jit": ("First call of jit(price) on Americans", 2.5),
 }
 CONVERGED = solvers.Lattice(8192)
+_LEAST_TURN = 0.2
+"""Seconds. A quicker job is repeated."""
 
 
 class Run(NamedTuple):
@@ -34,26 +37,46 @@ class Run(NamedTuple):
 
 
 def run(settings: Settings) -> Iterator[Result]:
-    ours = {}
+    outputs = {}
     with release.checked_out() as old:
         for job, (name, target) in TARGETS.items():
-            then, ours[job] = (_run(folder, job, settings.rounds) for folder in (old, release.ROOT))
-            before, now = (each.first if job == "first_jit" else each.warm for each in (then, ours[job]))
-            yield Result(f"{name}: time", now, "s")
-            yield Result(f"{name}: against the release", before / now, "x", at_least=target)
+            runs = [(old, job), (release.ROOT, job)] + [(release.ROOT, f"{job}_greeks")] * job.endswith("grid")
+            then, now, *greeks = race(runs, settings.rounds)
+            before, after, outputs[job] = then.warm, now.warm, now.output
+            if job == "first_jit":
+                firsts = [[then.first, now.first], *([each.first for each in race(runs, 1)] for _ in range(2))]
+                before, after = np.median(firsts, axis=0)
+            yield Result(f"{name}: time", after, "s")
+            yield Result(f"{name}: against the release", before / after, "x", at_least=target)
+            yield from (Result(f"{name}: cost of all Greeks", x.warm / after, "x the price", at_most=5) for x in greeks)
             if job == "flat_grid":
-                yield Result(f"{name}: largest change in a price", abs(ours[job].output - then.output).max())
-    for job in ("flat_grid", "dividend_grid"):
-        cost = _run(release.ROOT, f"{job}_greeks", settings.rounds).warm / ours[job].warm
-        yield Result(f"{TARGETS[job][0]}: cost of all Greeks", cost, "x the price", at_most=5)
-    yield from _errors({job: each.output for job, each in ours.items()})
+                yield Result(f"{name}: largest change in a price", abs(now.output - then.output).max())
+    yield from _errors(outputs)
 
 
-def _run(folder: Path, job: str, rounds: int) -> Run:
+def race(runs: list[tuple[Path, str]], rounds: int) -> list[Run]:
+    """Each job in a process of its own, on the package in a folder. They take turns, as the machine's speed drifts."""
+
+    def clock(process: subprocess.Popen) -> float:
+        print(file=process.stdin)
+        return float(process.stdout.readline())
+
+    def turn(process: subprocess.Popen) -> list[float]:
+        times = [clock(process)]
+        while sum(times) < _LEAST_TURN:
+            times.append(clock(process))
+        return times
+
     with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch) / "output.npy"
-        printed = release.python(folder, "-m", "benchmarks.jobs", job, str(rounds), str(path))
-        return Run(*map(float, printed.split()[-2:]), np.load(path))
+        paths, processes, firsts = [Path(scratch, f"{i}.npy") for i in range(len(runs))], [], []
+        for (folder, job), path in zip(runs, paths, strict=True):
+            processes.append(release.start(folder, "-m", "benchmarks.jobs", job, str(path)))
+            firsts.append(clock(processes[-1]))
+        turns = [list(map(turn, processes)) for _ in range(rounds)]
+        for process in processes:
+            release.finish(process)
+        warm = [np.median(np.concatenate(times)) for times in zip(*turns, strict=True)]
+        return list(map(Run, firsts, warm, map(np.load, paths)))
 
 
 def _errors(outputs: dict[str, np.ndarray]) -> Iterator[Result]:
