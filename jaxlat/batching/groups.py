@@ -15,8 +15,8 @@ from jaxlat.numerics.arrays import may_hold, namespace
 from jaxlat.record import Entry
 
 AXIS = "jaxlat_group"
-SMALL_TILE, TILE = 24, 64
-"""Groups are cut or padded to one of these sizes, so that two programs serve them all."""
+SMALL_TILE, TILE, LARGE_TILE = 24, 64, 256
+"""Groups are cut or padded to one of these sizes, so that three programs serve them all."""
 
 
 class Sharing(NamedTuple):
@@ -53,7 +53,7 @@ def by_tiles(
 
     An option whose route is not 0 is replaced by another of its tile, so that it can do no harm, and gets zeros.
     """
-    tile = SMALL_TILE if size <= SMALL_TILE else TILE
+    tile = SMALL_TILE if size <= SMALL_TILE else TILE if size < 4 * LARGE_TILE else LARGE_TILE
     xp, tiles, groups = namespace(route, leaves), -(-size // tile), len(route) // size
     slots = np.arange(tiles * tile)
 

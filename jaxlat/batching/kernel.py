@@ -89,7 +89,8 @@ class Kernel:
     def working_size(self, leaves: Sequence[jax.ShapeDtypeStruct]) -> int:
         contract, model, *_ = self.structure.unflatten([np.zeros(leaf.shape, leaf.dtype) for leaf in leaves])
         copies = 4 if self.derivatives or self.gives_greeks else 1  # a value and about three tangents
-        return copies * max(self.solver.working_size(contract, model), 2 * groups.TILE * bool(self.varying))
+        members = max((leaf.size for leaf, each in zip(leaves, self.varying, strict=False) if each), default=0)
+        return copies * max(self.solver.working_size(contract, model), 2 * members)
 
     def sort_key(self, leaves: Sequence[np.ndarray]) -> Array | None:
         contract, model, *_ = self.structure.unflatten(leaves)

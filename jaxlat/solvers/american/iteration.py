@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from jaxlat.features import Term
 from jaxlat.models import Flat
 from jaxlat.numerics.arrays import at_least, is_traced, larger
 from jaxlat.solvers.american.boundary import Grid, Problem, solve
-from jaxlat.solvers.american.premium import Rule, early_exercise_premium, rule_for
+from jaxlat.solvers.american.premium import early_exercise_premium, rule_for, tabulated_premium
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula, black
 from jaxlat.solvers.base import Route, Solver, check_count, rounding_error
 from jaxlat.solvers.lattice.flat import SmoothLattice
@@ -45,6 +46,7 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
 
     handles = ({Vanilla, Term.AMERICAN},)
     scales_with_time = True
+    splits_rule: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, low, high in (
@@ -78,10 +80,10 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         put, horizon = self._horizons(as_put(contract, model))
         spot, strike, expiry, vol, rate, income = put
         depth, limit = self._boundary(put, horizon)
-        gap = jnp.log(spot / strike) - limit
+        distance = jnp.log(spot / strike) - limit + depth[-1]
         value = black(-1, spot * jnp.exp(-income * expiry), strike * jnp.exp(-rate * expiry), vol * jnp.sqrt(expiry))
-        value += early_exercise_premium(put, gap, depth, horizon, self._rule(put, gap + depth[-1]))
-        payoff, distance = contract.exercise_value(model.spot), gap + depth[-1]
+        value += self._premium(put, distance, depth, limit, horizon)
+        payoff = contract.exercise_value(model.spot)
         return jnp.where(distance > 0, at_least(value, payoff + _least_time_value(put, distance)), payoff)
 
     def critical_spot(self, contract: Vanilla, model: Flat) -> Array:
@@ -114,9 +116,10 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         """The put cut short where its later life does not matter, and the span over which its boundary moves."""
         return put, put.expiry
 
-    def _rule(self, put: Terms, distance: Array) -> Rule:
-        """For the premium of a spot this `distance`, in log, from the boundary."""
-        return rule_for(put, distance, self.price_points, split=False)
+    def _premium(self, put: Terms, distance: Array, depth: Array, limit: Array, horizon: Array) -> Array:
+        """For a spot this `distance`, in log, from the boundary."""
+        rule = rule_for(put, distance, self.price_points, self.splits_rule)
+        return early_exercise_premium(put, distance - depth[-1], depth, horizon, rule)
 
     def _boundary(self, put: Terms, horizon: Array) -> tuple[Array, Array]:
         problem = Problem(put.rate * horizon, put.dividend_yield * horizon, put.vol * jnp.sqrt(horizon))
@@ -124,20 +127,19 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
 
 
 class _Grouped(BoundaryIteration):
-    """One longer rule serves every spot and strike, so that each costs only the normal distribution at its points."""
+    """One table serves every spot and strike."""
 
-    def _rule(self, put: Terms, distance: Array) -> Rule:
-        return rule_for(put, jnp.zeros_like(put.vol), 2 * self.price_points, split=False)
+    def _premium(self, put: Terms, distance: Array, depth: Array, limit: Array, horizon: Array) -> Array:
+        return tabulated_premium(put, distance, depth, limit, self.price_points)
 
 
 class _Thorough(BoundaryIteration):
     """For options whose features lie on time scales far shorter than their life."""
 
+    splits_rule = True
+
     def in_group(self) -> Solver:
         return self
-
-    def _rule(self, put: Terms, distance: Array) -> Rule:
-        return rule_for(put, distance, self.price_points, split=True)
 
     def _horizons(self, put: Terms) -> tuple[Terms, Array]:
         put = put._replace(expiry=last_relevant_time(put))

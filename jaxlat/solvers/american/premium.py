@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +12,10 @@ from jaxlat.numerics.normal import quick_cdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.solvers.american.boundary import collocation_nodes
 from jaxlat.solvers.symmetry import Terms
+
+_TABLE_NODES = 20
+_TABLE_REACH = 5.5
+"""Standard deviations from the boundary at expiry. Beyond them the premium fades as a normal tail does."""
 
 
 class Rule(NamedTuple):
@@ -25,6 +30,39 @@ def early_exercise_premium(put: Terms, gap: Array, depth: Array, horizon: Array,
 
     `gap` is log(spot / X). `depth` gives the boundary up to `horizon` before expiry; earlier, it is constant.
     """
+    gains, _ = _integrands(put, gap, depth, horizon, rule)
+    return dot(gains, np.ones(len(gains), gains.dtype))
+
+
+def tabulated_premium(put: Terms, distance: Array, depth: Array, limit: Array, points: int) -> Array:
+    """The same for a spot this `distance`, in log, from today's boundary, read from a table that a group shares.
+
+    As a share of the strike the premium depends on nothing else that differs within a group. It is the time that the
+    spot will spend below the boundary, whose log is nearly a parabola, times the mean gain then, which is nearly level.
+    """
+    deviation, drift = put.vol * jnp.sqrt(put.expiry), (put.rate - put.dividend_yield - put.vol**2 / 2) * put.expiry
+    span = lax.stop_gradient(_TABLE_REACH * deviation + depth[-1] - drift)
+
+    def entry(distance: Array) -> Array:
+        gap = distance - depth[-1]
+        unit = put._replace(spot=jnp.exp(gap + limit), strike=jnp.ones_like(gap))
+        terms = jnp.stack(_integrands(unit, gap, depth, put.expiry, rule_for(unit, distance, points, split=False)))
+        gain, time = dot(terms, np.ones(points, terms.dtype))
+        return jnp.stack([jnp.log(time), gain / time])
+
+    nodes = np.polynomial.chebyshev.chebpts1(_TABLE_NODES)
+    table = jax.vmap(entry)(span * jnp.asarray((nodes + 1) / 2, span.dtype))
+    coefficients = dot(
+        np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _TABLE_NODES - 1)).astype(span.dtype), table
+    )
+    within = jnp.where(distance < span, larger(distance, 0), span)
+    log_time, gain = (_clenshaw(each, 2 * within / span - 1) for each in coefficients.T)
+    beyond = larger(distance - span, 0) / deviation
+    return put.strike * gain * jnp.exp(log_time - beyond * (_TABLE_REACH + beyond / 2))
+
+
+def _integrands(put: Terms, gap: Array, depth: Array, horizon: Array, rule: Rule) -> tuple[Array, Array]:
+    """At each point, with its weight: the gain from being exercised, and the chance of it."""
     spot, strike, expiry, vol, rate, income = put
     y, weights = rule
     z = 1 - y * y
@@ -32,12 +70,10 @@ def early_exercise_premium(put: Terms, gap: Array, depth: Array, horizon: Array,
     spread = vol * jnp.sqrt(time)
     node = z if horizon is expiry else jnp.minimum(z * jnp.cbrt(expiry / horizon), 1)
     later = jnp.sqrt(larger(_interpolate(depth**2, node), 1e-30))
-    # The spot and the strike come in last, so that a group shares all the rest.
-    weights, offset = expiry * 6 * y * z * z * weights, (later + (rate - income) * time) / spread
-    interest, dividends, precision = rate * jnp.exp(-rate * time), income * jnp.exp(-income * time), 1 / spread
-    gain = strike * (weights * interest) * quick_cdf((spread / 2 - offset) - gap * precision)
-    loss = spot * (weights * dividends) * quick_cdf((-spread / 2 - offset) - gap * precision)
-    return dot(gain - loss, np.ones(len(y), y.dtype))
+    weights, below = expiry * 6 * y * z * z * weights, -(gap + later + (rate - income) * time) / spread
+    chance = weights * quick_cdf(below + spread / 2)
+    loss = spot * income * jnp.exp(-income * time) * weights * quick_cdf(below - spread / 2)
+    return strike * rate * jnp.exp(-rate * time) * chance - loss, chance
 
 
 def rule_for(put: Terms, distance: Array, points: int, split: bool) -> Rule:
@@ -63,12 +99,15 @@ def rule_for(put: Terms, distance: Array, points: int, split: bool) -> Rule:
 
 
 def _interpolate(values: Array, z: Array) -> Array:
-    """The polynomial through 0 at the first collocation node and `values` at the rest, by Clenshaw's recurrence."""
+    """The polynomial through 0 at the first collocation node and `values` at the rest."""
     count = len(values)
     basis = np.polynomial.chebyshev.chebvander(2 * collocation_nodes(count) - 1, count)
-    coefficients = dot(values, jnp.asarray(np.linalg.inv(basis)[:, 1:].T, values.dtype))
-    x = 2 * z - 1
-    current, previous = jnp.zeros_like(z), jnp.zeros_like(z)
-    for degree in range(count, 0, -1):
+    return _clenshaw(dot(values, jnp.asarray(np.linalg.inv(basis)[:, 1:].T, values.dtype)), 2 * z - 1)
+
+
+def _clenshaw(coefficients: Array, x: Array) -> Array:
+    """A Chebyshev series, by Clenshaw's recurrence."""
+    current, previous = jnp.zeros_like(x), jnp.zeros_like(x)
+    for degree in range(len(coefficients) - 1, 0, -1):
         current, previous = coefficients[degree] + 2 * x * current - previous, current
     return coefficients[0] + x * current - previous
