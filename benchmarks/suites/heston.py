@@ -1,5 +1,6 @@
 """Heston's model against QuantLib: a European surface, American options and a calibration."""
 
+import operator
 from collections.abc import Iterator
 
 import numpy as np
@@ -75,7 +76,7 @@ def _calibrations(settings: Settings) -> Iterator[Result]:
 
     def fit(options: jl.Vanilla) -> Runner:
         prices, cast = np.asarray(jl.price(options, MODEL)), settings.cast(options, market)
-        return Runner(lambda: [fits.heston(*cast, prices).params[name] for name in heston.FIELDS])
+        return Runner(lambda: list(operator.itemgetter(*heston.FIELDS)(fits.heston(*cast, prices).params)))
 
     runners = {
         "Europeans": fit(europeans),
@@ -83,7 +84,7 @@ def _calibrations(settings: Settings) -> Iterator[Result]:
         "Europeans by QuantLib's Levenberg-Marquardt": _quantlib_fit(europeans),
     }
     truth = np.array([getattr(MODEL, name) for name in heston.FIELDS])
-    for name, timing in race(runners, rounds=1).items():
+    for name, timing in race(runners, min(settings.rounds, 3)).items():
         yield Result(f"Fit to 1,000 {name}", 1 / timing.per_second, "s", at_most=None if "QuantLib" in name else 3)
         yield Result(f"Fit to 1,000 {name}: worst parameter's relative error", abs(timing.output / truth - 1).max())
 

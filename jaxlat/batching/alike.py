@@ -46,9 +46,10 @@ def find_alike(sharing: Sharing, entries: Sequence[Entry], chosen: Array) -> Ali
 
 def number_alike(leaves: Sequence[Array | np.ndarray], size: int) -> np.ndarray:
     """For each of the leaves' `size` rows, a number that it shares with just the rows that are equal in every leaf."""
-    table = np.hstack([np.zeros((size, 1)), *(leaf.reshape(size, -1) for leaf in leaves)])
-    order, numbers = np.lexsort(table.T), np.zeros(size, int)
-    numbers[order[1:]] = np.cumsum((table[order[1:]] != table[order[:-1]]).any(axis=1))
+    columns = np.vstack([leaf.reshape(size, -1).T for leaf in leaves or [np.zeros(size)]])
+    order, numbers = np.lexsort(columns), np.zeros(size, int)
+    columns = columns.take(order, axis=1)
+    numbers[order[1:]] = np.cumsum((columns[:, 1:] != columns[:, :-1]).any(axis=0))
     return numbers
 
 

@@ -58,19 +58,22 @@ def by_tiles(
     slots = np.arange(tiles * tile)
 
     def tiled(x: Array) -> Array:
-        return x.reshape(groups, size)[:, np.minimum(slots, size - 1)].reshape(groups * tiles, tile)
+        x = x.reshape(groups, size)
+        return (xp.take(x, slots, axis=1, mode="clip") if size % tile else x).reshape(groups * tiles, tile)
 
     member = tiled(route == 0)
-    first = xp.argmax(member, axis=1, keepdims=True)
+    has_others = may_hold(~member)
 
     def row(leaf: Array, varies: bool, whole: bool) -> Array:
         if not varies:
             return leaf if whole else xp.repeat(leaf[::size], tiles, axis=0)
-        leaf = tiled(leaf)
-        return xp.where(member, leaf, xp.take_along_axis(leaf, first, axis=1)) if may_hold(~member) else leaf
+        if not has_others:
+            return tiled(leaf)
+        first = xp.take_along_axis(tiled(leaf), xp.argmax(member, axis=1, keepdims=True), axis=1)
+        return xp.where(member, tiled(leaf), first)
 
     def untiled(x: Array) -> Array:
-        if may_hold(~member):
+        if has_others:
             x = namespace(x).where(member.reshape(member.shape + (1,) * (x.ndim - 2)), x, 0)
         return x.reshape(groups, tiles * tile, *x.shape[2:])[:, :size].reshape(groups * size, *x.shape[2:])
 

@@ -61,6 +61,8 @@ def map_groups(
 
     def moved(x: Array, own: int, source: tuple[int, ...], target: tuple[int, ...]) -> Array:
         x = x[(None,) * (rank + own - x.ndim)]
+        if source == target:
+            return x
         return namespace(x).moveaxis(x, [axis - own for axis in source], [axis - own for axis in target])
 
     leaves = [x if x.ndim == own else moved(x, own, along, last) for x, own in zip(leaves, axes, strict=True)]

@@ -1,5 +1,6 @@
 """Helpers for code that runs on NumPy arrays when it can and on JAX tracers when it must."""
 
+import functools
 import math
 from types import ModuleType
 
@@ -29,7 +30,12 @@ def _probe() -> bool:
 
 def namespace(*trees: object) -> ModuleType:
     """`jax.numpy` if any leaf is a JAX array or tracer, else NumPy, which compiles nothing for a new shape."""
-    return jnp if any(issubclass(kind, (jax.Array, jax.core.Tracer)) for kind in _leaf_types(trees)) else np
+    return jnp if any(map(_is_jax_type, _leaf_types(trees))) else np
+
+
+@functools.cache
+def _is_jax_type(kind: type) -> bool:
+    return issubclass(kind, (jax.Array, jax.core.Tracer))
 
 
 def _leaf_types(trees: object) -> set[type]:

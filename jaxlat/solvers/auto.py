@@ -110,6 +110,8 @@ class _AffineModels(Solver[SpotContract, Affine]):
 
     def routes(self, contract: SpotContract, model: Affine) -> list[Route]:
         routes = _european(contract, model, Transform())
+        if routes and contract.european is True:
+            return routes
         if type(contract) is Vanilla and model.dividends is None and contract.european is not True:
             waits = _always_waits(contract, model)
             routes += [Route(waits & when, each) for when, each in Transform().routes(contract, model)]

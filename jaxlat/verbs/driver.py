@@ -18,7 +18,7 @@ from jaxlat.batching import Kernel, find_alike, map_alike, map_groups, map_optio
 from jaxlat.contracts import Contract
 from jaxlat.fields import Number
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import is_staging, is_traced, may_hold, namespace
+from jaxlat.numerics.arrays import is_traced, may_hold, namespace
 from jaxlat.record import Entry, broadcast_shape
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.plan import Plan, describe, locate, make_plan
@@ -111,7 +111,7 @@ def on_devices(
     device = batching.committed_device(arrays) if mesh is None else None
     with contextlib.nullcontext() if device is None else jax.default_device(device):
         valid = isinstance(contract, Contract) and isinstance(model, Model)  # or the plan says what is wrong
-        on_host = valid and mesh is None and not arrays and not extras and not is_staging()
+        on_host = valid and mesh is None and not arrays and not extras
         if on_host and (result := single.answer(verb, contract, model, solver)) is not None:
             return result
         if not valid or (mesh is None and not batching.stays_on_device(arrays)):

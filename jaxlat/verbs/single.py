@@ -22,6 +22,7 @@ from jaxlat import batching
 from jaxlat.contracts import Contract
 from jaxlat.features import Term
 from jaxlat.models import Model
+from jaxlat.numerics.arrays import is_staging
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.plan import make_plan, with_kind_as_data
@@ -33,7 +34,7 @@ _KINDS_KEPT = 256
 def answer(verb: Callable[..., Result], contract: Contract, model: Model, solver: Solver | None) -> Result | None:
     """The verb's result, if the option is one valid set of numbers on the host that a quick method prices."""
     leaves, structure = jax.tree.flatten((with_kind_as_data(contract), model))
-    if any(getattr(leaf, "ndim", 0) for leaf in leaves) or not isinstance(solver, Solver | None):
+    if any(getattr(leaf, "ndim", 0) for leaf in leaves) or not isinstance(solver, Solver | None) or is_staging():
         return None
     dtypes = tuple([getattr(leaf, "dtype", None) for leaf in leaves])
     return _kind(verb, structure, solver, dtypes, jax.enable_x64.value).answer(leaves)

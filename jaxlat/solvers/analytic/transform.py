@@ -6,8 +6,10 @@ correction at even intervals of the log strike, so the interval is made as wide 
 nor the moments depend on the spot or the strike.
 """
 
+import functools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +21,14 @@ from jaxlat.contracts import Digital, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Affine, Heston
 from jaxlat.numerics import complex_math
-from jaxlat.numerics.arrays import Numeric, at_least, dot
+from jaxlat.numerics.arrays import Numeric, at_least
 from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, black, lognormal_terms
 from jaxlat.solvers.base import Route, Solver, rounding_error
 from jaxlat.solvers.limits import Deterministic, escrow_violations, has_no_variance
 from jaxlat.status import Violation
 
 _BLOCK = 32
-"""Nodes summed at a time."""
+"""Nodes summed at a time: a power of two."""
 _POWERS = 16
 """Moments tried on each side, to bound a tail."""
 
@@ -96,27 +98,41 @@ class Transform(Solver[Vanilla | Digital, Affine]):
     def _sum(self, model: Affine, expiry: Array, variance: Array, spacing: Array, moneyness: Array) -> Array:
         """Lewis's integrand, less that of the lognormal, summed over the middles of cells of this `spacing`."""
         turn = complex_math.exp(-0.5j * spacing * moneyness)
-        waves, stride = _powers(turn * turn, _BLOCK)
+        wave = turn * turn
+        stride = functools.reduce(lambda x, _: x * x, range(_BLOCK.bit_length() - 1), wave)
 
-        def add_block(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            first, total, phase, _ = state
+        def block(first: Array) -> _Block:
             index = first + jnp.arange(_BLOCK, dtype=spacing.dtype)
             u = index * spacing
             power, convexity = lax.complex(jnp.full_like(u, 0.5), u), u * u + 0.25
             lognormal, diffusion = -variance * convexity / 2, model.log_moment(power, expiry)
             moments = complex_math.exp(diffusion + _of_jumps(model, power, expiry))
             fade = jnp.exp(-36 * (index / self.most_nodes) ** 8)  # exp(-36) is float64's rounding
-            terms = (jnp.exp(lognormal) - moments) * (fade / convexity)
             # Jumps can make the moments die away and revive, so only the diffusion bounds what is left of the integral.
             left = jnp.exp(jnp.maximum(lognormal[-1], diffusion[-1].real)) / u[-1]
-            # As a sum of products, XLA would work out the terms again for each strike.
-            return first + _BLOCK, total + (phase * dot(waves, terms)).real, phase * stride, left
+            return _Block((jnp.exp(lognormal) - moments) * (fade / convexity), first + _BLOCK, left)
 
-        def unfinished(state: tuple[Array, Array, Array, Array]) -> Array:
-            return (state[0] < self.most_nodes) & (state[3] > self._tolerance(spacing))
+        def add_block(state: tuple[_Block, Array, Array]) -> tuple[_Block, Array, Array]:
+            """A block is summed a turn after it is made, or XLA would work out its terms again for each strike."""
+            last, total, phase = state
+            return block(last.end), total + _real_polynomial(last.terms, wave, phase), phase * stride
+
+        def unfinished(state: tuple[_Block, Array, Array]) -> Array:
+            return (state[0].end < self.most_nodes) & (state[0].left > self._tolerance(spacing))
 
         zero = jnp.zeros_like(spacing)
-        return lax.while_loop(unfinished, add_block, (zero + 0.5, jnp.zeros_like(moneyness), turn, zero + 1))[1]
+        empty = _Block(jnp.zeros_like(zero + 0j, shape=_BLOCK), zero + 0.5, zero + 1)
+        last, total, phase = lax.while_loop(
+            unfinished, add_block, (empty, jnp.zeros_like(moneyness), turn * stride.conj())
+        )
+        return total + _real_polynomial(last.terms, wave, phase)
+
+
+class _Block(NamedTuple):
+    terms: Array
+    end: Array
+    left: Array
+    """A bound on the rest of the integral."""
 
 
 def _tails(model: Affine, expiry: Array, variance: Array, tolerance: float) -> tuple[Array, Array]:
@@ -139,9 +155,9 @@ def _of_jumps(model: Affine, power: Array, expiry: Array) -> Numeric:
     return 0.0 if model.jumps is None else model.jumps.log_moment(power, expiry)
 
 
-def _powers(base: Array, count: int) -> tuple[Array, Array]:
-    """The powers of `base` from 0 to below `count`, a power of two, and the next. Doubling spares a sine for each."""
-    powers = jnp.ones_like(base)[None]
-    while len(powers) < count:
-        powers, base = jnp.concatenate([powers, powers * base]), base * base
-    return powers, base
+def _real_polynomial(terms: Array, x: Array, factor: Array) -> Array:
+    """The real part of `factor` times the polynomial in `x`, by Horner's rule in real arithmetic, which vectorises."""
+    real = imag = jnp.zeros_like(x.real)
+    for a, b in zip(jnp.unstack(terms.real)[::-1], jnp.unstack(terms.imag)[::-1], strict=True):
+        real, imag = real * x.real - imag * x.imag + a, real * x.imag + imag * x.real + b
+    return factor.real * real - factor.imag * imag
