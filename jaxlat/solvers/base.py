@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -124,7 +124,7 @@ class Solver(Generic[C, M]):
         if self.covers(contract, model):
             return
         features = contract.features() | model.features()
-        able = [cls.__name__ for cls in PUBLIC_SOLVERS if _covers(cls, frozenset(features))]
+        able = [cls.__name__ for cls in PUBLIC_SOLVERS if _covers(cast(type, cls), frozenset(features))]
         lacking = min((unhandled(features, each) for each in self.handles), key=len, default=features)
         raise ValueError(
             f"{type(self).__name__} cannot handle {_listed(map(name_of, lacking), 'and')} "
@@ -134,7 +134,7 @@ class Solver(Generic[C, M]):
 
     def covers(self, contract: Contract, model: Model, *more: Term) -> bool:
         """Whether the solver handles every feature of the contract and the model, and these too."""
-        return _covers(type(self), frozenset({*contract.features(), *model.features(), *more}))
+        return _covers(cast(type, type(self)), frozenset({*contract.features(), *model.features(), *more}))
 
 
 PUBLIC_SOLVERS: list[type[Solver]] = []

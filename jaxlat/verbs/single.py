@@ -86,7 +86,8 @@ class _Kind(Generic[Result]):
         method, self.last = plan.solvers[plan.route], None
         if batching.CPU.is_quick(method.working_size(plan.contract, plan.model)) and not method.solves_the_model:
             form = _nearest(method, _traced_methods(self.structure, self.solver, plan.dtype))
-            self.last = form and (_Guarded(self.verb, self.structure, _Chosen(self.solver, form)), plan.dtype)
+            if form is not None:
+                self.last = _Guarded(self.verb, self.structure, _Chosen(self.solver, form)), plan.dtype
         return self._as_last(leaves)
 
     def _as_last(self, leaves: list[Array]) -> Result | None:

@@ -98,7 +98,7 @@ class TreeSolver(SteppedSolver[S, Flat]):
         return error_against(smooth_counterpart(self.steps, model, precise=True), contract, model, price)
 
     def differentiable(self, contract: S, model: Flat) -> Solver:
-        return WithDerivativesOf(self, smooth_counterpart(self.steps * 5 // 8, model))
+        return WithDerivativesOf(self, smooth_counterpart(self.steps * 9 // 16, model))
 
     def working_size(self, contract: S, model: Flat) -> int:
         return Band(REACH if isinstance(contract, Vanilla) else math.inf).width(self.branch_count, self.steps) // 4
