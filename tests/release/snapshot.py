@@ -19,7 +19,7 @@ from jaxlat.cli.arguments import make_parser
 from tests.support.cases import all_cases
 
 ROOT = Path(jl.__file__).parent.parent
-PACKAGES = ("jaxlat", "jaxlat.solvers", "jaxlat.fits", "jaxlat.io")
+PACKAGES = ("jaxlat", "jaxlat.solvers", "jaxlat.fits", "jaxlat.io", "jaxlat.extend")
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
@@ -32,7 +32,7 @@ def describe(thing):
     if inspect.ismodule(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return {}
     if not inspect.isclass(thing):
-        return {"parameters": parameters(thing)}
+        return {"parameters": parameters(thing)} if inspect.isfunction(thing) else {}
     if issubclass(thing, enum.Enum):
         return {"members": {member.name: member.value for member in thing}}
     if issubclass(thing, tuple):

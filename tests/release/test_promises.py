@@ -12,6 +12,8 @@ from tests.release.released import RELEASES, assert_prices_as_released, may_impr
 from tests.support.cases import all_cases, tier
 
 CASES = {case.name: case for case in all_cases()}
+TODAYS_EXAMPLES = set(snapshot.examples().values())
+"""test_docs.py runs these."""
 
 
 def frozen(name, marks=lambda key: pytest.mark.slow):
@@ -53,7 +55,7 @@ def test_prices_and_greeks(name, released):
 
 
 @pytest.mark.unoptimised
-@pytest.mark.parametrize(("page", "script"), frozen("examples.json"))
+@pytest.mark.parametrize(("page", "script"), [x for x in frozen("examples.json") if x.values[1] not in TODAYS_EXAMPLES])
 def test_the_manual_still_runs(page, script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with jax.numpy_rank_promotion("allow"):

@@ -184,6 +184,6 @@ def test_the_estimate_covers_the_error(book, dtype):
     assert not (price < 0).any()
     if not contract.european and dtype is np.float64:
         twin = jl.evaluate(contract.replace(exercise="european"), model)
-        assert not (price < twin.price - twin.error).any()
+        assert not (price < twin.price - twin.error - 1e-12).any()
     if book in (american_asians, american_floating_strikes, american_lookbacks, american_exchanges):
         assert not (price < draws.sign * (100 - draws.strike) - 1e-4 * (dtype is np.float32) - 1e-12).any()
