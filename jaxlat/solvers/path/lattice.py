@@ -83,7 +83,8 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         """The gap to a coarser result, and a share of that one's extrapolation in case the two agree by chance."""
         coarser = dataclasses.replace(self._scaled(0.5), steps=self.steps // 2)
         rough, correction = coarser._extrapolated(contract, model)
-        return 3.5 * abs(price - rough) + abs(correction) / 6 + rounding_error(price + model.spot, contract)
+        margin = 2 if isinstance(contract, Lookback) else 3.5  # an average's exercise boundary converges less evenly
+        return margin * (abs(price - rough) + abs(correction) / 20) + rounding_error(price + model.spot, contract)
 
     def working_size(self, contract: PathOption, model: BlackScholes) -> int:
         return math.prod(self._sizes(contract, model))
