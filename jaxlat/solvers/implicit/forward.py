@@ -83,6 +83,7 @@ class ForwardEquation(Solver[Vanilla, LocalVol]):
         excess = jnp.where(contract.is_call, 0, table[slot, 0, 0])
         intrinsic = jnp.where(x > 1, jnp.where(contract.is_call, 0, x - 1), jnp.where(contract.is_call, 1 - x, 0))
         value = at_least(intrinsic + time_value - excess, 0.0)
+        value = -at_least(-value, jnp.where(contract.is_call, -jnp.inf, -x))  # a put is worth at most its strike
         return jnp.exp(-integral(model.rate, expiry)) * forward * value
 
     def error(self, contract: Vanilla, model: LocalVol, price: Array) -> Array:
