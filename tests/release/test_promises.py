@@ -23,7 +23,7 @@ def frozen(name, marks=lambda key: pytest.mark.slow):
 
 
 def accepts_every_call(old, new):
-    positional = [parameter[:2] for parameter in old if parameter[1] != "KEYWORD_ONLY"]
+    positional = [parameter[:2] for parameter in old if "POSITIONAL" in parameter[1]]
     optional = all(p in old or p[2] is not None or p[1].startswith("VAR") for p in new)
     return optional and all(p in new for p in old) and [p[:2] for p in new[: len(positional)]] == positional
 
