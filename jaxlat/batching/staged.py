@@ -48,12 +48,10 @@ def run(
 def _queue(route: Array, routes: int, spare: int) -> tuple[Array, list[Array]]:
     """The options in order of route, with `spare` places after them, and where each route's options end."""
     options = jnp.arange(route.size, dtype=np.int32)
-    ahead = jnp.cumsum((route[None] == np.arange(routes, dtype=np.int32)[:, None]).ravel(), dtype=np.int32).reshape(
-        routes, -1
-    )
-    places = jnp.where(
-        route < 0, route.size + spare, sum(jnp.where(route == i, row, 0) for i, row in enumerate(ahead)) - 1
-    )
+    takes = route[None] == np.arange(routes, dtype=np.int32)[:, None]
+    ahead = jnp.cumsum(takes.ravel(), dtype=np.int32).reshape(takes.shape)
+    rank = sum(jnp.where(route == i, row, 0) for i, row in enumerate(ahead))
+    places = jnp.where(route < 0, route.size + spare, rank - 1)
     queue = jnp.zeros_like(options, shape=route.size + spare).at[places].set(options, mode="drop")
     return queue, list(ahead[:, -1])
 

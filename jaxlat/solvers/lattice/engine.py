@@ -192,7 +192,8 @@ class EventLattice(Solver[SpotContract, Diffusion]):
     def _block(self, problem: Problem, periods: int, most: int, budget: float) -> int:
         """Steps in a block: an even number. A vol or a waiting cost that depends on the spot is fixed within one."""
         if problem.fuses:  # one block then covers a period between regular dates, and its partial step
-            return 2 * fusion.reach() * (most // max(periods - 1, 1) // (2 * fusion.reach()) + 1)
+            turn = 2 * fusion.reach()
+            return turn * (most // max(periods - 1, 1) // turn + 1)
         if problem.has_steady_steps and problem.keeps_in_step:
             return 2 * math.ceil(budget / 2)
         # Longer blocks waste steps at the end of each period; in reverse mode, shorter ones store more vectors.

@@ -55,8 +55,7 @@ def finest_spacing(like: Array) -> float:
 def reach_of(problem: Problem, periods: Period, steps: Array) -> Reach:
     model, kept = problem.model, deviations_kept(problem.contract)
     # Derivatives must not drag the nodes across the kinks of a surface or the jumps of a payoff of unknown shape.
-    follows = model.is_lognormal and problem.contract.has_linear_gain
-    problem, periods = (problem, periods) if follows else _frozen(problem, periods)
+    problem, periods = (problem, periods) if problem.has_steady_steps else _frozen(problem, periods)
     shrink = lax.stop_gradient(jnp.log(periods.kept))
     forward = running_sum(periods.carry * periods.length + shrink) - shrink
 
