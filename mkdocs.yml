@@ -3,7 +3,7 @@ site_description: Price whole arrays of options with JAX
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy]
 extra_css: [wide.css]
 strict: true
 validation:
@@ -19,14 +19,17 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_labels: false
             inherited_members: true
             show_if_no_docstring: true
             separate_signature: true
+            docstring_section_style: list  # a table would call every setting of a solver required
+            filters: ["!^_", "!^(adds_meaning|branch_count|has_linear_gain|limits|solves_the_model)$"]
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             extensions: [tools/documented_members.py]
 nav:
-  - index.md
-  - tutorial.md
+  - Home: index.md
+  - Tutorial: tutorial.md
   - Pricing:
       - contracts.md
       - models.md
@@ -40,23 +43,23 @@ nav:
       - greeks.md
       - scenarios.md
       - calibration.md
-  - Files:
+  - Working from files:
       - command-line.md
       - files.md
       - risk.md
   - Methods:
       - choosing-a-solver.md
       - lattice.md
-      - equations.md
+      - Smiles and averages: equations.md
       - american-methods.md
-      - barrier-methods.md
+      - Barrier methods: barrier-methods.md
       - papers.md
   - Speed:
       - performance.md
-      - scaling.md
+      - Scaling: scaling.md
   - More:
       - from-quantlib.md
-      - extending.md
+      - Extending: extending.md
       - architecture.md
       - glossary.md
       - reference.md
