@@ -4,7 +4,7 @@ import dataclasses
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVarTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,10 @@ import numpy as np
 import jaxlat as jl
 from jaxlat import solvers
 from jaxlat.benchmark.workloads import in_precision
+from jaxlat.contracts import Contract
+from jaxlat.models import Model
+
+Records = TypeVarTuple("Records")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Settings:
     output: Path = Path("results")
     """The folder for the JSON file and any plots."""
 
-    def cast(self, *records: Any) -> Any:
+    def cast(self, *records: *Records) -> tuple[*Records]:
         """Contracts and models in the precision under test."""
         return in_precision(self.dtype, records)
 
@@ -66,7 +70,7 @@ def in_fresh_process(setup: str, statement: str, dtype: str = "float64") -> Foot
     return Footprint(*map(float, done.stdout.split()[-2:]))
 
 
-def with_spot_greeks(options: Any, market: Any, solver: solvers.Solver) -> list[np.ndarray]:
+def with_spot_greeks(options: Contract, market: Model, solver: solvers.Solver) -> list[np.ndarray]:
     """Price, delta and gamma, which compile faster than all the Greeks. With two assets, both spots move."""
     shape = np.broadcast_shapes(options.shape, market.shape)
     ones = np.ones(shape, np.asarray(options.expiry).dtype)

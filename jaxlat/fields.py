@@ -1,8 +1,9 @@
 """Declarations for the fields of contracts and models: what each accepts, and how it is converted."""
 
 import dataclasses
+import typing
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -75,33 +76,41 @@ class Word:
     """Whether an array of words is allowed."""
 
 
+# A declaration is assigned to a field of whatever type, which no other annotation allows.
+_Declaration: TypeAlias = typing.Any  # noqa: TID251
+
+
 def number(
     rules: tuple[Rule, ...] = (),
     *,
     axes: int = 0,
     dated: bool = False,
     also: tuple[type, ...] = (),
-    **options: Any,
-) -> Any:
+    **options: object,
+) -> _Declaration:
     """A numeric field. `also` lists the record types that it may hold instead."""
-    return dataclasses.field(metadata={"spec": Number(rules, axes, dated), "also": also}, **options)
+    return _declare(options, spec=Number(rules, axes, dated), also=also)
 
 
-def word(*words: str, per_option: bool = False, also: tuple[type, ...] = (), **options: Any) -> Any:
+def word(*words: str, per_option: bool = False, also: tuple[type, ...] = (), **options: object) -> _Declaration:
     """A field that holds one of `words`, or a record of a type in `also`."""
-    return dataclasses.field(metadata={"spec": Word(words, per_option), "also": also}, **options)
+    return _declare(options, spec=Word(words, per_option), also=also)
 
 
-def part(*types: type, **options: Any) -> Any:
+def part(*types: type, **options: object) -> _Declaration:
     """A field that holds another record."""
-    return dataclasses.field(metadata={"also": types}, **options)
+    return _declare(options, also=types)
 
 
-def to_numbers(name: str, value: Any, axes: int = 0) -> jax.Array:
+def _declare(options: dict[str, object], **metadata: object) -> _Declaration:
+    return dataclasses.field(metadata=metadata, **options)  # type: ignore[call-overload]
+
+
+def to_numbers(name: str, value: object, axes: int = 0) -> jax.Array:
     """The value as a Python float or a float array that later changes to the original do not reach."""
     if isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
         value = jax.numpy.asarray(value)
-    if type(value) in (int, float) and axes == 0:
+    if (type(value) is float or type(value) is int) and axes == 0:
         return cast(jax.Array, float(value))  # weakly typed, so it does not force float64 on float32 arrays
     if not isinstance(value, jax.Array):
         value = _to_numpy(name, value)
@@ -115,12 +124,12 @@ def to_numbers(name: str, value: Any, axes: int = 0) -> jax.Array:
         value = value[None]
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
-    return value
+    return cast(jax.Array, value)
 
 
-def _to_numpy(name: str, value: Any) -> np.ndarray:
+def _to_numpy(name: str, value: object) -> np.ndarray:
     try:
-        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.array(value)
+        array = np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else np.array(value)
     except ValueError:
         raise ValueError(f"{name} has rows of unequal length; pad a ragged schedule with inf") from None
     if array.dtype.kind in "mM":

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self, cast, dataclass_transform
+from typing import ClassVar, NamedTuple, Self, cast, dataclass_transform
 
 import jax
 import numpy as np
@@ -37,7 +37,7 @@ class Record:
     `violations`, because `evaluate` must accept bad ones.
     """
 
-    __dataclass_fields__: ClassVar[dict[str, Any]]  # as the dataclass protocol has it
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]  # as the dataclass protocol has it
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr="__repr__" not in vars(cls))(cls)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -23,7 +22,12 @@ PEER_STEPS = (400, 3200)
 """Of QuantLib's tree, its only engine for American barriers. It still errs more at the finer count."""
 
 
-def quantlib(options: jl.Barrier, market: jl.BlackScholes, engine: Callable[[Any], Any], count: int) -> Runner:
+def quantlib(
+    options: jl.Barrier,
+    market: jl.BlackScholes,
+    engine: Callable[[ql.BlackScholesMertonProcess], ql.PricingEngine],
+    count: int,
+) -> Runner:
     def build(i: int) -> ql.BarrierOption:
         process = flat_process(market.spot, market.vol[i], market.rate[i], market.dividend_yield[i], ql.Actual360())
         payoff = ql.PlainVanillaPayoff(int(options.sign[i]), options.strike[i])

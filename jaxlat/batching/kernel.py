@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxlat.models import Model
 from jaxlat.numerics import fusion
 
 Point = TypeVar("Point")
+Value = TypeVar("Value")
 _OfLeaves = Callable[[Sequence[Array]], list[Array]]
 
 
@@ -41,17 +42,17 @@ class Method(Protocol):
 
 
 def jacobian(
-    function: Callable[[Point], object],
+    function: Callable[[Point], Value],
     point: Point,
     forward_limit: float,
-    of: Callable[[Any], object] = lambda value: value,
-) -> tuple[Any, Any]:
+    of: Callable[[Value], object] = lambda value: value,
+) -> tuple[Value, Point]:
     """The function's value, and the Jacobian of the part that `of` selects.
 
     Reverse mode is used if there are more than `forward_limit` inputs.
     """
 
-    def selected(x: Point) -> tuple[object, object]:
+    def selected(x: Point) -> tuple[object, Value]:
         value = function(x)
         return of(value), value
 

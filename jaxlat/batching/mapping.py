@@ -8,8 +8,8 @@ stores a few numbers an option and never a lattice, and the rule applies again a
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any, cast
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -116,7 +116,7 @@ _differentiable.defjvp(_differentiate, symbolic_zeros=True)
 
 
 @functools.lru_cache(maxsize=512)
-def _foldable(job: _Job) -> Any:
+def _foldable(job: _Job) -> Callable[[Array, list[Array]], list[Array]]:
     """The staged map, with a `vmap` rule that folds the new axis into the batch so that it is chunked too."""
     function = jax.custom_batching.custom_vmap(
         functools.partial(staged.run, job.kernels, job.shared, job.traced_policy)

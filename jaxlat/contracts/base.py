@@ -1,6 +1,6 @@
 """What all contracts share: an expiry, an exercise style and, for most, a call or put kind."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
@@ -30,7 +30,7 @@ class Bermudan(Record):
 Exercise = Field[str | WordArray | Bermudan, ArrayLike | Bermudan]
 
 
-def exercise_style() -> Any:
+def exercise_style() -> Exercise:
     """Declares the `exercise` field: "european" by default, "american", an array of those, or a `Bermudan`."""
     return word("european", "american", per_option=True, also=(Bermudan,), default="european")
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +18,9 @@ class Custom(SpotContract):
     batch. Each new `payoff` function is compiled once, so define it outside any loop.
     """
 
-    payoff: Callable[[jax.Array, Any], jax.Array]
+    payoff: Callable[..., jax.Array]
     exercise: Exercise = exercise_style()
-    params: Any = number(default=None)
+    params: object = number(default=None)
 
     def exercise_value(self, spot: jax.Array) -> jax.Array:
         """One option's payoff at each of the spots."""

@@ -34,7 +34,7 @@ class Forwards(NamedTuple):
     model: OneAsset
     """The model given, with the fitted yield or dividends, and spot."""
     converged: bool
-    calibration: Calibration
+    calibration: Calibration[dict[str, np.ndarray], BlackScholes]
     """The fit to the pairs used: its residuals have a row of calls and a row of puts."""
 
 
@@ -50,7 +50,7 @@ def forwards(
     fit: str = "borrow",
     fit_spot: bool = False,
     pairs: int = 4,
-    callback: Callable[[Progress], object] | None = None,
+    callback: Callable[[Progress[dict[str, np.ndarray]]], object] | None = None,
     max_iterations: int = 50,
 ) -> Forwards:
     """Fit the forward at each expiry to the calls and puts nearest the money.

@@ -41,9 +41,9 @@ def heston(
     bid: ArrayLike | None = None,
     ask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    callback: Callable[[Progress], object] | None = None,
+    callback: Callable[[Progress[dict[str, np.ndarray]]], object] | None = None,
     max_iterations: int = 100,
-) -> Calibration:
+) -> Calibration[dict[str, np.ndarray], Heston]:
     """Fit a `Heston`, which is the result's `model`. Its `params` are the five parameters, by name.
 
     Quotes that have no implied vol are left out.

@@ -48,9 +48,9 @@ def local_vol(
     smoothness: float = 1.0,
     times: ArrayLike | None = None,
     levels: ArrayLike | None = None,
-    callback: Callable[[Progress], object] | None = None,
+    callback: Callable[[Progress[np.ndarray]], object] | None = None,
     max_iterations: int = 50,
-) -> Calibration:
+) -> Calibration[np.ndarray, LocalVol]:
     """Fit a `LocalVol`, which is the result's `model`. Its `params` are the logs of the vols.
 
     Quotes that have no implied vol are left out.

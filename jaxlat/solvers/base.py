@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 from collections.abc import Collection, Iterable, Iterator
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast, dataclass_transform
+from typing import ClassVar, Generic, NamedTuple, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Solver(Generic[C, M]):
     `namespace`. Every other method sees one valid option whose fields are JAX arrays of one dtype.
     """
 
-    __dataclass_fields__: ClassVar[dict[str, Any]]
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
     handles: ClassVar[tuple[Handled, ...]] = ()
     """The sets of features (see `Record.features`) that the solver prices in any combination."""

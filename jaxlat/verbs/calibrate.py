@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,11 +23,14 @@ from jaxlat.verbs.quotes import Quotes, read_quotes
 
 _METHODS = ("trf", "L-BFGS-B")
 
+Params = TypeVar("Params")
+M = TypeVar("M", bound=Model)
 
-class Calibration(NamedTuple):
-    params: Any
+
+class Calibration(NamedTuple, Generic[Params, M]):
+    params: Params
     """The best parameters found, in the structure of `initial`."""
-    model: Any
+    model: M
     """`build(params)`."""
     residuals: Array
     """Model price less quote, unweighted, for every option: also those left out of the fit."""
@@ -39,19 +42,22 @@ class Calibration(NamedTuple):
     iterations: int
 
 
-class Progress(NamedTuple):
+class Progress(NamedTuple, Generic[Params]):
     """What the callback is told at the start, as iteration 0, and after each step."""
 
     iteration: int
     loss: float
-    params: Any
+    params: Params
 
 
-class History:
+class History(Generic[Params]):
     """A fit's steps: it tells the callback of each, and ends the fit when the callback or the count says so."""
 
     def __init__(
-        self, params: Callable[[np.ndarray], object], callback: Callable[[Progress], object] | None, max_iterations: int
+        self,
+        params: Callable[[np.ndarray], Params],
+        callback: Callable[[Progress[Params]], object] | None,
+        max_iterations: int,
     ) -> None:
         if isinstance(max_iterations, bool) or not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
             raise ValueError(f"max_iterations must be a positive integer, got {max_iterations!r}")
@@ -75,15 +81,15 @@ class History:
             stopper = f"max_iterations={self._most}" if self.iterations >= self._most else "the callback"
             self.doubt = f"stopped by {stopper}"
 
-    def result(self, model: Model, residuals: np.ndarray) -> Calibration:
+    def result(self, model: M, residuals: np.ndarray) -> Calibration[Params, M]:
         message = self.doubt or "no step along the projected gradient lowers the loss by more than the tolerance"
         params, on_device = self._params(self.x), jax.device_put(residuals)
         return Calibration(params, model, on_device, not self.doubt, message, self.loss, self.iterations)
 
 
 def calibrate(
-    build: Callable[[Any], Model],
-    initial: Any,
+    build: Callable[[Params], M],
+    initial: object,
     contract: Contract,
     price: ArrayLike | None = None,
     solver: Solver | None = None,
@@ -91,13 +97,13 @@ def calibrate(
     bid: ArrayLike | None = None,
     ask: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    bounds: tuple[Any, Any] | None = None,
-    penalty: Callable[[Any], Numeric] | None = None,
-    callback: Callable[[Progress], Any] | None = None,
+    bounds: tuple[object, object] | None = None,
+    penalty: Callable[[Params], Numeric] | None = None,
+    callback: Callable[[Progress[Params]], object] | None = None,
     method: str | None = None,
     max_iterations: int = 200,
     tolerance: float = 1e-10,
-) -> Calibration:
+) -> Calibration[Params, M]:
     """Minimise sum(weights * ((model price - price) / half spread)**2) + penalty over the parameters.
 
     Args:
@@ -143,7 +149,7 @@ def _prices(contract: Contract, model: Model, solver: Solver | None) -> Array:
     return driver.run(price_one, driver.plan(contract, model, solver)).outputs[0]
 
 
-class _Problem:
+class _Problem(Generic[Params]):
     """The loss as a function of one vector.
 
     Only `build` and `penalty` are compiled here. Prices go through the same programs as `jl.price`, which use every
@@ -152,11 +158,11 @@ class _Problem:
 
     def __init__(
         self,
-        build: Any,
-        initial: Any,
+        build: Callable[[Params], Model],
+        initial: object,
         contract: Contract,
         solver: Solver | None,
-        penalty: Any,
+        penalty: Callable[[Params], Numeric] | None,
         *quotes: ArrayLike | None,
     ) -> None:
         start, self._unravel = ravel_pytree(initial)
@@ -184,7 +190,7 @@ class _Problem:
         self._was_invalid: list[bool] = []
         self._responds = True
 
-    def params(self, x: Array | np.ndarray) -> Any:
+    def params(self, x: Array | np.ndarray) -> Params:
         return self._unravel(jnp.asarray(x, self._dtype))
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
@@ -230,7 +236,7 @@ class _Problem:
             return "stopped against parameters that cannot be priced; set bounds that keep the model valid"
         return ""
 
-    def _errors(self, params: Any) -> Array:
+    def _errors(self, params: Params) -> Array:
         prices = _prices(self._contract, self.build(params), self._solver)
         return (prices.ravel()[self._rows] - self._target) * self._scale
 
@@ -293,7 +299,7 @@ def _gauss_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
 
 
 def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tolerance: float, report: _Report) -> _Rest:
-    from scipy.optimize import minimize
+    from scipy.optimize import OptimizeResult, minimize
 
     first, _ = problem.loss_and_gradient(start)
     report(start, first)
@@ -308,7 +314,7 @@ def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
 
     stopped = []
 
-    def step(intermediate_result: Any) -> None:
+    def step(intermediate_result: OptimizeResult) -> None:
         try:
             report(intermediate_result.x.copy(), intermediate_result.fun * unit)
         except StopIteration:
@@ -322,7 +328,7 @@ def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
     return _Rest(result.x, result.jac * unit)
 
 
-def _flat_bounds(bounds: Any, initial: Any) -> np.ndarray:
+def _flat_bounds(bounds: object, initial: object) -> np.ndarray:
     """The lower and the upper bound on each number in `initial`, as two rows."""
     leaves = jax.tree.leaves_with_path(initial)
     if not sum(np.size(leaf) for _, leaf in leaves):
@@ -332,8 +338,8 @@ def _flat_bounds(bounds: Any, initial: Any) -> np.ndarray:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r:.80}")
 
-    def spread(side: Any, default: float) -> list[np.ndarray]:
-        def over(limit: Any, part: Any) -> Any:
+    def spread(side: object, default: float) -> list[np.ndarray]:
+        def over(limit: object, part: object) -> object:
             return jax.tree.map(lambda x: np.full(np.shape(x), default if limit is None else limit, float), part)
 
         try:

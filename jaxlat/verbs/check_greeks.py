@@ -1,21 +1,27 @@
 """Autodiff Greeks beside finite differences of the price."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxlat.contracts import Contract, Custom
-from jaxlat.models import Curve, Heston, LocalVol, Model, TwoAssets
+from jaxlat.models import BlackScholes, Curve, Heston, LocalVol, Model, OneAsset, TwoAssets
 from jaxlat.numerics.arrays import namespace
 from jaxlat.solvers import Solver
+from jaxlat.solvers.plan import Plan
 from jaxlat.verbs import driver
-from jaxlat.verbs.greeks import greeks
-from jaxlat.verbs.higher_greeks import higher_greeks
+from jaxlat.verbs.greeks import Greeks, greeks
+from jaxlat.verbs.higher_greeks import HigherGreeks, higher_greeks
 from jaxlat.verbs.price import price_one
+from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks
+
+_AllGreeks = Greeks | TwoAssetGreeks | HigherGreeks
 
 
 @jax.tree_util.register_dataclass
@@ -23,8 +29,8 @@ from jaxlat.verbs.price import price_one
 class GreeksCheck:
     """Prints as a table."""
 
-    autodiff: Any
-    finite_difference: Any
+    autodiff: _AllGreeks
+    finite_difference: _AllGreeks
     agree: Array
     """For each option, whether every Greek matches to within what the differences can resolve."""
 
@@ -58,20 +64,20 @@ def check_greeks(
         bumps = _Bumps(plan, solver)
         (near, units), (far, _) = map(bumps.higher_greeks if higher else bumps.greeks, (1, 2))
         xp = bumps.xp
-        agree: Any = np.True_
+        matches = []
         for name, exact in autodiff._asdict().items():
             exact = exact if xp is not np else np.asarray(exact)
             own = tuple(range(plan.status.ndim, exact.ndim))
             share, scale = (xp.reshape(x, xp.shape(x) + (1,) * len(own)) for x in (bumps.tolerance, bumps.scale))
             allowed = share * (abs(near[name]) + scale / units[name]) + abs(near[name] - far[name])
-            agree = agree & (abs(exact - near[name]) <= allowed).all(axis=own)
-    return driver.to_device(GreeksCheck(autodiff, type(autodiff)(**near), agree))
+            matches.append((abs(exact - near[name]) <= allowed).all(axis=own))
+    return driver.to_device(GreeksCheck(autodiff, type(autodiff)(**near), functools.reduce(operator.and_, matches)))
 
 
 class _Bumps:
     """Finite differences, with bumps measured in each input's natural unit."""
 
-    def __init__(self, plan: Any, solver: Solver | None) -> None:
+    def __init__(self, plan: Plan, solver: Solver | None) -> None:
         self.xp = xp = namespace(plan.contract, plan.model)
         self.contract, self.model, self.solver = plan.contract, plan.model, solver
         smallest = 4 * np.finfo(plan.dtype).eps ** 0.25
@@ -80,7 +86,8 @@ class _Bumps:
         self.tolerance = 2e-3 + 2 * self.step**2
         self.life = xp.maximum(self.contract.expiry, 1e-6)
         self.base = self.price(self.contract, self.model)
-        self.assets = [self.model.first, self.model.second] if isinstance(self.model, TwoAssets) else [self.model]
+        model = cast(OneAsset | TwoAssets, plan.model)
+        self.assets: list[OneAsset] = [model.first, model.second] if isinstance(model, TwoAssets) else [model]
         spread = self.assets[0].spot * _typical_vol(self.assets[0]) * xp.sqrt(self.life)
         # A Greek that is small beside this much money, over one unit of its input, counts as 0.
         self.scale = 0.1 * (abs(self.base) + (0 if isinstance(self.contract, Custom) else spread))
@@ -177,7 +184,7 @@ class _Bumps:
     def _shifted(self, name: str, asset: int | None = None, model: Model | None = None) -> Callable[[Array], Array]:
         return lambda amount: self.price(self.contract, self._shift(model or self.model, name, asset, amount))
 
-    def _shift(self, model: Model, name: str, asset: int | None, amount: Array) -> Any:
+    def _shift(self, model: Model, name: str, asset: int | None, amount: Array) -> Model:
         if asset is None or len(self.assets) == 1:
             return model.shift(name, amount)
         field = ("first", "second")[asset]
@@ -193,11 +200,12 @@ class _Bumps:
         return size * self.xp.minimum(self.step * self.life / 2, soonest / 5)
 
 
-def _typical_vol(asset: Any) -> Array:
+def _typical_vol(asset: Model) -> Array:
     if isinstance(asset, LocalVol):
         vol = asset.vols.mean(axis=(-2, -1))
     elif isinstance(asset, Heston):
         vol = ((asset.variance + asset.long_variance) / 2) ** 0.5
     else:
-        vol = asset.vol.values.mean(axis=-1) if isinstance(asset.vol, Curve) else asset.vol
+        term = cast(BlackScholes, asset).vol  # or a user's model with the same field
+        vol = term.values.mean(axis=-1) if isinstance(term, Curve) else term
     return namespace(vol).maximum(vol, 1e-3)

@@ -72,9 +72,10 @@ def greeks_of_one(solver: Solver, contract: Contract, model: OneAsset) -> Greeks
         return price, delta, gamma
 
     names = ["vol", "rate", "dividend_yield"] + ([] if solver.scales_with_time else ["time"])
-    (price, delta, gamma), slopes = jacobian(
+    values, slopes = jacobian(
         with_spot_greeks, dict.fromkeys(names, zero), solver.forward_limit, of=lambda outputs: outputs[0]
     )
+    price, delta, gamma = values
     vega, rho, dividend_rho = (slopes[name] for name in names[:3])
     if solver.scales_with_time:
         flat = cast(Flat, model)

@@ -41,11 +41,12 @@ def two_asset_greeks_of_one(solver: Solver, contract: Contract, model: TwoAssets
         def with_deltas(move: Array) -> tuple[Array, Array]:
             return jacobian(lambda move: solver.price(later, shifted.shift("spot", move)), move, jnp.inf)
 
-        (price, deltas), gammas = jacobian(with_deltas, zeros, jnp.inf, of=lambda outputs: outputs[1])
-        return price, deltas, gammas
+        values, gammas = jacobian(with_deltas, zeros, jnp.inf, of=lambda outputs: outputs[1])
+        return *values, gammas
 
     origin = {"vol": zeros, "dividend_yield": zeros, "rate": zero, "correlation": zero, "time": zero}
-    (price, deltas, gammas), slopes = jacobian(with_spot_greeks, origin, jnp.inf, of=lambda outputs: outputs[0])
+    values, slopes = jacobian(with_spot_greeks, origin, jnp.inf, of=lambda outputs: outputs[0])
+    price, deltas, gammas = values
     return TwoAssetGreeks(
         price=price,
         delta=deltas,

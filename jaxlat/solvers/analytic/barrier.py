@@ -1,7 +1,7 @@
 """European options with continuously watched barriers, under flat parameters."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -136,8 +136,9 @@ class BarrierFormula(Solver[Barrier, Flat]):
         shrinking = NARROW * model.vol**2 - width * widening
         doomed = self.double & (shrinking * contract.expiry > width**2)
         horizon = jnp.where(doomed, lax.stop_gradient(width**2 / shrinking), contract.expiry)
-        path: Any = corridor(horizon)
-        if self.double:  # at that horizon the lines are this far apart, unless rounding has made them cross
+        path = corridor(horizon)
+        if path.width is not None and path.end_width is not None:
+            # At that horizon the lines are this far apart, unless rounding has made them cross.
             path = path._replace(end_width=at_least(path.end_width, NARROW / path.width))
 
         deviation, discount = model.vol * jnp.sqrt(horizon), jnp.exp(-model.rate * contract.expiry)

@@ -7,7 +7,7 @@ still moves. The option is worth E[max(Z, 0)] at expiry, whatever the schedule, 
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -163,7 +163,7 @@ def _longest_wait(holding: Array, variance: Array) -> tuple[Array, Array]:
     return holding[jnp.argmax(spent)], larger(spent.max(), 0)
 
 
-def _largest(term: Any) -> Numeric:
+def _largest(term: Array | Curve) -> Numeric:
     return abs(term.values).max(axis=-1) if isinstance(term, Curve) else abs(term)
 
 
@@ -171,19 +171,21 @@ def _least_scale(like: Array) -> float:
     return 16 * float(jnp.finfo(like.dtype).eps)
 
 
-def _delivered(contract: Asian, line: Timeline) -> Any:
+def _delivered(contract: Asian, line: Timeline) -> Numeric:
     """The forward of the spot that a floating strike is set against, per unit of spot."""
     return line.forwards()[-1] if contract.strike is None else 0
 
 
-def _holdings(contract: Asian, line: Timeline, index: Any = np.s_[:], left: Any = 0.5) -> Array:
+def _holdings(
+    contract: Asian, line: Timeline, index: slice | np.ndarray = np.s_[:], left: float | np.ndarray = 0.5
+) -> Array:
     """The holding in the steps at `index`, with a share `left` of each still to go."""
     spread, fixing = line.contributions()
     in_step = (line.spread * line.forwards())[index] * left * exprel(-line.growth[index] * left)
     return (sum_after(spread + fixing) + fixing)[index] + in_step - _delivered(contract, line)
 
 
-def _runs(steps: int, passes: int, dtype: Any) -> tuple[np.ndarray, ...]:
+def _runs(steps: int, passes: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
     """All the runs from expiry back to today, end to end, so that one loop compiles for them all.
 
     For each part of a step: the step, the share of it left at the part's middle, the part's share of it, and

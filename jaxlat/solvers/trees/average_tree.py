@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -182,7 +182,7 @@ class AverageTree(StochasticPathSolver[PathOption, BlackScholes], SteppedSolver[
     def _slices(
         self,
         contract: PathOption,
-        samples: Any,
+        samples: slices.Sample,
         start: Array,
         chance: Array,
         up: Array,

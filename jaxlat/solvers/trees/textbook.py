@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -187,7 +187,7 @@ class Binomial(TreeSolver[SpotContract]):
             return WithDerivativesOf(self, smooth_counterpart(self.steps * 7 // 8, model))
         return super().differentiable(contract, model)
 
-    def coarser(self) -> Self:
+    def coarser(self) -> "Binomial":
         half = self.steps // 2
         # Unsmoothed, odd and even counts lie on different curves (Klassen 2001, footnote 6).
         keep_parity = not (self.smooth or self.average) and half > 1
@@ -199,9 +199,11 @@ class Binomial(TreeSolver[SpotContract]):
             needs = "control_variate" if self.control_variate else f"scheme {self.scheme!r}"
             raise ValueError(f"{needs} needs a strike, which a Custom payoff lacks; use Binomial(steps) or Auto()")
 
-    def _with(self, **changes: Any) -> Any:
+    def _with(self, **changes: int) -> "Binomial":
         """A plain `Binomial` with these settings changed."""
-        return Binomial(**(dataclasses.asdict(self) | changes))
+        settings = dataclasses.asdict(self)
+        settings.update(changes)
+        return Binomial(**settings)
 
 
 class BBS(Binomial):

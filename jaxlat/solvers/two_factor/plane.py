@@ -9,7 +9,7 @@ weights, so derivatives lose nothing to kinks, and stay true where an axis has n
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -241,7 +241,7 @@ class Sheet:
             shift, weights, exchange, flows = jax.tree.map(lambda table: table[number], tables)
             values = values[jnp.clip(jnp.arange(-1, size + 1, dtype=np.int32) + shift, 0, size - 1)]
             values = jnp.concatenate([values[:, :1], values, values[:, -1:]], axis=1)
-            hold: Any = sum(weights[i, j] * values[i : i + size, j : j + size] for i, j in np.ndindex(3, 3))
+            hold = jnp.asarray(sum(weights[i, j] * values[i : i + size, j : j + size] for i, j in np.ndindex(3, 3)))
             exercise = self.gain(*exchange)
             if bermudan:
                 return larger(exercise, hold) + lax.stop_gradient(sharpness)[number + 1] * _kink_correction(
