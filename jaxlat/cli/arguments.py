@@ -2,8 +2,8 @@
 
 import argparse
 import enum
+import functools
 import re
-from typing import Any
 
 from jaxlat import __version__
 from jaxlat.cli.fit_flags import add_fit, add_forward
@@ -46,15 +46,17 @@ _READER_KEYWORDS = (
 )
 
 
-def reader_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def reader_options(arguments: argparse.Namespace) -> dict[str, object]:
     """The flags that are keywords of `read_book` or `read_chain`."""
     given = {name: value for name, value in vars(arguments).items() if name in _READER_KEYWORDS and value is not None}
     return {name: dict(value) if name in ("units", "columns") else value for name, value in given.items()}
 
 
 def make_parser() -> argparse.ArgumentParser:
-    style: dict[str, Any] = {"epilog": _EXIT_CODES, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    parser = argparse.ArgumentParser("jaxlat", description="Price options and fit vols, from a file.", **style)
+    style = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        "jaxlat", description="Price options and fit vols, from a file.", epilog=_EXIT_CODES, formatter_class=style
+    )
     parser.add_argument("--version", action="version", version=f"jaxlat {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -65,7 +67,8 @@ def make_parser() -> argparse.ArgumentParser:
             description=summary,
             usage=f"jaxlat {name} {source} [flags]",
             prog=f"jaxlat {name}",
-            **style,
+            epilog=_EXIT_CODES,
+            formatter_class=style,
         )
         each._negative_number_matcher = re.compile(r"-[\d.]")  # so that -0.5% is a value, not a flag
         each.add_argument("source", metavar=source, help="a CSV, TSV, xlsx or Parquet file, or - for standard input")
@@ -153,7 +156,7 @@ def _add_fields(parser: argparse.ArgumentParser, *fields: str) -> None:
         group.add_argument("--" + field.replace("_", "-"), metavar=_FIELDS[field][0], help=_FIELDS[field][1])
 
 
-def _add_market(parser: argparse.ArgumentParser, date: str) -> Any:
+def _add_market(parser: argparse.ArgumentParser, date: str) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("market")
     group.add_argument("--date", help=date)
     calendar = "an exchange, such as XNYS: times of day then count, and a bare date means its close"
@@ -170,13 +173,11 @@ def _add_market(parser: argparse.ArgumentParser, date: str) -> Any:
 
 def _add_hints(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("for a file that is ambiguous")
-    pairs: dict[str, Any] = {"action": "append", "type": _pair}
-    group.add_argument(
-        "--column", dest="columns", metavar="FIELD=NAME", help="a field's column; FIELD= for none", **pairs
-    )
+    add_pairs = functools.partial(group.add_argument, action="append", type=_pair)
+    add_pairs("--column", dest="columns", metavar="FIELD=NAME", help="a field's column; FIELD= for none")
     units = "percent or fraction; days, months or years; for strike, spot or quote: currency, cents, thousandths"
     units += ", and for quote also underlying"
-    group.add_argument("--unit", dest="units", metavar="FIELD=UNIT", help=units, **pairs)
+    add_pairs("--unit", dest="units", metavar="FIELD=UNIT", help=units)
     group.add_argument("--date-order", choices=("dmy", "mdy", "ymd"), help="the order of day, month and year")
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")

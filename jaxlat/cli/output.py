@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +67,7 @@ def faulty(quotes: pd.DataFrame) -> np.ndarray:
     return lacking.to_numpy() | wrong.to_numpy()
 
 
-def deliver(frame: pd.DataFrame, target: str | None, priority: Sequence[str | None] = (), decimals: int = 4) -> None:
+def deliver(frame: pd.DataFrame, target: str | None, priority: Sequence[Hashable] = (), decimals: int = 4) -> None:
     """To a file, or as a table on a terminal, or else as CSV."""
     if target not in (None, "-"):
         write_table(frame, str(target))

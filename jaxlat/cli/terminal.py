@@ -5,7 +5,7 @@ import logging
 import re
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import pandas as pd
 from rich import box
@@ -119,7 +119,7 @@ def _on_compiling(report: Callable[[bool], object]) -> Iterator[None]:
         monitoring.unregister_event_duration_listener(ended)
 
 
-def show(frame: pd.DataFrame, priority: Sequence[str | None] = (), decimals: int = 4) -> None:
+def show(frame: pd.DataFrame, priority: Sequence[Hashable] = (), decimals: int = 4) -> None:
     """Print the rows and columns that fit. Columns named in `priority` claim the width first, in that order."""
     console, half = Console(highlight=False), _ROWS_SHOWN // 2
     long = len(frame) > _ROWS_SHOWN

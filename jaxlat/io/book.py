@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -42,7 +42,7 @@ class Book:
 
     frame: pd.DataFrame
     """The input, as it was written."""
-    columns: dict[str, Any]
+    columns: dict[str, Hashable]
     """For each field that `frame` holds, its column's name."""
     _values: dict[str, Column]
     _schedules: dict[str, Schedule]
@@ -87,7 +87,7 @@ class Book:
         keys = [each.values if BOOK[f].form == "word" else each.blank for f, each in columns.items() if f != "kind"]
         for rows in batches(wanted & ~self._is_stock, [*keys, *lengths.values(), self._market.group], progress):
             first = rows[0]
-            terms: dict[str, Any] = {}
+            terms = {}
             for field, (values, blank) in columns.items():
                 if not blank[first]:
                     words = np.array(list(BOOK[field].words))
@@ -159,7 +159,7 @@ def _run(function: PerOption, group: Group, solver: Solver | None, outcomes: Out
     return list(map(np.asarray, outputs))
 
 
-def read_book(source: Source, **options: Any) -> Book:
+def read_book(source: Source, **options: object) -> Book:
     """Read a book from a DataFrame, a file or a stream. The keywords are the flags of `jaxlat price`.
 
     - `contract`, `kind`, `strike`, `expiry`, `exercise`, `spot`, `vol`, `rate` and `dividend_yield` fill a missing
@@ -179,7 +179,7 @@ def read_book(source: Source, **options: Any) -> Book:
 class BookReader:
     """Reads a book in two steps, between which a reader of positions takes the further columns that it needs."""
 
-    def __init__(self, source: Source, fields: Fields, options: dict[str, Any], doubts: Doubts) -> None:
+    def __init__(self, source: Source, fields: Fields, options: dict[str, object], doubts: Doubts) -> None:
         hints = Hints.take(options, fields)
         as_written = Sheet(load_table(source, fields, hints), fields, hints, doubts)
         self.sheet = sheet = stated.with_terms_from_symbols(as_written)
@@ -224,7 +224,7 @@ class BookReader:
 
     def finish(
         self, quotes: np.ndarray
-    ) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Column], dict[str, Schedule], Market, Outcomes]:
+    ) -> tuple[pd.DataFrame, dict[str, Hashable], dict[str, Column], dict[str, Schedule], Market, Outcomes]:
         """A book's parts. A row with one of the market's `quotes` needs no vol; they are converted to currency."""
         sheet, columns = self.sheet, self.columns
         self._read_terms()

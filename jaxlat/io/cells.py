@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,8 @@ TEXT = pa.large_string()
 
 class Cells(NamedTuple):
     name: str
-    text: Any
-    """An Arrow array of trimmed strings."""
+    text: pa.Array
+    """Trimmed strings."""
     stored: np.ndarray
     """Which cells the file holds as numbers. Their text has a decimal point, whatever the other cells use."""
     rows: np.ndarray
@@ -61,11 +61,11 @@ class Cells(NamedTuple):
         return values, forms
 
 
-def matches(text: Any, pattern: str) -> np.ndarray:
+def matches(text: pa.Array, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
 
 
-def as_text(column: pd.Series) -> Any:
+def as_text(column: pd.Series) -> pa.Array:
     """Any column as an Arrow array of strings, with "" for a null."""
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
@@ -75,7 +75,7 @@ def as_text(column: pd.Series) -> Any:
     return pa.array(map(_spell, column), TEXT, size=len(column))
 
 
-def _spell(cell: Any) -> str:
+def _spell(cell: object) -> str:
     if isinstance(cell, str):
         return cell
     if isinstance(cell, list | tuple | np.ndarray):

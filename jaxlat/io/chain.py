@@ -5,8 +5,8 @@ from __future__ import annotations
 import dataclasses
 import re
 import shlex
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ class Chain:
 
     frame: pd.DataFrame
     """The input as it was written, with one option a row."""
-    columns: dict[str, Any]
+    columns: dict[str, Hashable]
     """For each field that `frame` holds, its column's name."""
     quotes: pd.DataFrame
     """The rows as read: symbol, date, kind, strike, expiry (years), exercise, spot, bid, ask, mid, status, reason."""
@@ -114,7 +114,7 @@ class Chain:
         return summary.describe(self._market, rows, spots, exercise)
 
 
-def read_chain(source: Source, **options: Any) -> Chain:
+def read_chain(source: Source, **options: object) -> Chain:
     """Read a chain from a DataFrame, a file or a stream. The keywords are the flags of `jaxlat iv`.
 
     - `spot` and `date` replace the table's own. `spot="parity"` takes the spot that put-call parity implies,
@@ -128,7 +128,7 @@ def read_chain(source: Source, **options: Any) -> Chain:
         sheet = Sheet(one_option_a_row(load_table(source, CHAIN, hints, skip_prose=True)), CHAIN, hints, doubts)
         spot, date, symbol = (options.pop(name, None) for name in ("spot", "date", "symbol"))
         given = {field: options.pop(field, None) for field in ("kind", "expiry", "exercise")}
-        sheet = _select(stated.with_terms_from_symbols(sheet), symbol, date)
+        sheet = _select(stated.with_terms_from_symbols(sheet), None if symbol is None else str(symbol), date)
         _choose_columns(sheet)
         sheet.today = stated.valuation_dates(sheet, date)
         stated.check_expiries_against_symbols(sheet)
@@ -161,7 +161,7 @@ def _choose_columns(sheet: Sheet) -> None:
     sheet.report_columns()
 
 
-def _read_quotes(sheet: Sheet, given: dict[str, Any], spot: object) -> tuple[pd.DataFrame, bool]:
+def _read_quotes(sheet: Sheet, given: dict[str, object], spot: object) -> tuple[pd.DataFrame, bool]:
     """The rows in the table's own units, and whether their spots are to come from put-call parity."""
     values = {field: sheet.column(field, given.get(field)).values for field in (*given, "strike")}
     if spot == "parity":  # the table's own is still of use, to check the quotes' units

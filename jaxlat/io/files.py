@@ -13,7 +13,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
-from typing import IO, Any, TypeAlias
+from typing import IO, TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,11 @@ import pyarrow as pa
 
 from jaxlat.io.cells import TEXT
 from jaxlat.io.messages import InputError, log, quoted
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_BYTES = 500_000_000
 """Also the limit on what a workbook or a Parquet file unpacks to."""
@@ -31,7 +36,7 @@ MAX_LINE = 1_000_000
 MAX_TITLE_ROWS = 100
 
 Source: TypeAlias = str | os.PathLike | IO | pd.DataFrame
-Score = Callable[[Sequence[Any]], int]
+Score = Callable[[Sequence[object]], int]
 """How many of a row's cells are the names of wanted columns."""
 
 _FORMULA_WITHOUT_RESULT = re.compile(rb"</f>(?!<v>[^<])")
@@ -50,7 +55,7 @@ _MARKS = (
 class Table:
     frame: pd.DataFrame
     """The cells as the file has them. The index is the file's own row numbers."""
-    title: Sequence[Sequence[Any]] = ()
+    title: Sequence[Sequence[object]] = ()
     """The rows above the header."""
     separator: str = ""
     overlong: Sequence[int] = ()
@@ -81,7 +86,7 @@ def load(source: Source, score: Score, encoding: str | None = None, sheet: str |
     return _load_text(_as_utf8(data, encoding), score)
 
 
-def _read_bytes(source: Any) -> bytes:
+def _read_bytes(source: str | os.PathLike | IO) -> bytes:
     too_large = InputError(f"the input is larger than the limit of {MAX_BYTES // 10**6} MB; split it")
     if source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
@@ -201,7 +206,7 @@ def _gather(
     return frame.set_axis([name.strip() for name in header], axis=1), overlong, short
 
 
-def _find_header(rows: Sequence[Sequence[Any]], score: Score) -> int:
+def _find_header(rows: Sequence[Sequence[object]], score: Score) -> int:
     scores = [score(row) for row in rows]
     if not any(scores):
         first = next((row for row in rows if any(str(cell or "").strip() for cell in row)), None)
@@ -267,7 +272,7 @@ def _load_workbook(data: bytes, score: Score, sheet: str | None) -> Table:
     return Table(_without_empty_margins(frame), rows[:top])
 
 
-def _choose_sheet(workbook: Any, score: Score, name: str | None) -> Any:
+def _choose_sheet(workbook: "Workbook", score: Score, name: str | None) -> "ReadOnlyWorksheet":
     sheets = {sheet.title: sheet for sheet in workbook.worksheets}
     if name is not None:
         if name not in sheets:
@@ -283,7 +288,9 @@ def _choose_sheet(workbook: Any, score: Score, name: str | None) -> Any:
     return sheets[best]
 
 
-def _sheet_rows(sheet: Any, formulas: Any = None, placeholders: bool = False) -> Iterable[list[Any]]:
+def _sheet_rows(
+    sheet: "ReadOnlyWorksheet", formulas: "ReadOnlyWorksheet | None" = None, placeholders: bool = False
+) -> Iterable[list[object]]:
     """A formula gives the result that was saved with it or, rather than pass for a blank, its own text.
 
     A program that cannot calculate may save `placeholders` of 0, and ask the spreadsheet to calculate on loading.
@@ -303,7 +310,7 @@ def _sheet_rows(sheet: Any, formulas: Any = None, placeholders: bool = False) ->
         yield values
 
 
-def _cell_value(cell: Any) -> Any:
+def _cell_value(cell: "ReadOnlyCell") -> object:
     """The cell's value. A percentage keeps its sign, so that a header's "%" is not applied to it twice."""
     value = cell.value
     if type(value) in (int, float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):

@@ -1,6 +1,5 @@
 """The stored markets that a book is priced on."""
 
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +13,6 @@ from jaxlat.io.spelling import DAYS_A_YEAR, iso_date
 from jaxlat.io.symbols import tickers
 from jaxlat.models import BlackScholes, OneAsset
 
-MarketSource = str | os.PathLike | OneAsset
 _SURROUNDINGS = frozenset({"spot", "rate", "dividend_yield", "dividends"})
 
 
@@ -30,10 +28,11 @@ class Fitted(NamedTuple):
         return self.saved.model.replace(**fields | same)
 
 
-def load_markets(sources: MarketSource | Sequence[MarketSource], given: frozenset[str]) -> list[Fitted]:
+def load_markets(sources: object, given: frozenset[str]) -> list[Fitted]:
     """Each of the files or models, with the fields that flags have `given` to be replaced."""
     markets = []
-    for source in sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]:
+    several: Sequence = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
+    for source in several:
         with reading("--market"):
             if isinstance(source, OneAsset):
                 fitted = Fitted(SavedMarket(source, None, None), given & _SURROUNDINGS)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 from jaxlat.io.columns import DIVIDENDS, Fields
 from jaxlat.io.messages import InputError
@@ -32,12 +32,13 @@ class Hints:
     """The fields that flags supply, which are then not sought in vendors' columns or in symbols."""
 
     @classmethod
-    def take(cls, options: dict[str, Any], fields: Fields) -> Self:
+    def take(cls, options: dict[str, object], fields: Fields) -> Self:
         """The hints among a reader's keywords, which are removed from `options`."""
         taken = {field.name: options.pop(field.name, None) for field in dataclasses.fields(cls)[:-1]}
         given = {name for name, value in options.items() if value is not None}
         given |= {"rate"} if "rate_curve" in given else set()
-        hints = cls(**{name: value for name, value in taken.items() if value is not None}, given=frozenset(given))
+        stated = {name: value for name, value in taken.items() if value is not None}
+        hints = cls(**stated, given=frozenset(given))  # type: ignore[arg-type]
         forms = {name: spec.form.replace("schedule", "time") for name, spec in {**fields, **DIVIDENDS}.items()}
         units = {name: tuple(DIVISORS[form]) for name, form in forms.items() if form in DIVISORS} | MONEY_UNITS
         for name, value, allowed in (

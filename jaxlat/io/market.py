@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -61,7 +61,7 @@ class Market:
         )
 
 
-def read_rates(sheet: Sheet, options: dict[str, Any], needed: np.ndarray | bool = True) -> dict[str, np.ndarray]:
+def read_rates(sheet: Sheet, options: dict[str, object], needed: np.ndarray | bool = True) -> dict[str, np.ndarray]:
     """Each row's flat rate and dividend yield, where they are `needed`. Their keywords are removed from `options`."""
     rates = {}
     for field in ("rate", "dividend_yield"):
@@ -86,7 +86,7 @@ def build_market(
     sheet: Sheet,
     symbols: np.ndarray,
     rates: Mapping[str, np.ndarray],
-    options: dict[str, Any],
+    options: dict[str, object],
     fitted: Mapping[str, Fitted] = {},
 ) -> Market:
     """The last step in reading a sheet: it takes the last `options`, raises all doubts, and only then loads JAX.
@@ -94,7 +94,7 @@ def build_market(
     `fitted` has the models of some of the underlyings, by ticker.
     """
     curve, dividends = options.pop("rate_curve", None), options.pop("dividends", None)
-    dividend_model = options.pop("dividend_model", None) or "spot"
+    dividend_model = str(options.pop("dividend_model", None) or "spot")
     curve_table = _small_table(sheet, curve, "--rate-curve", RATE_CURVE)
     dividend_table = _small_table(sheet, dividends, "--dividends", DIVIDENDS)
 
@@ -113,17 +113,18 @@ def build_market(
     # Underlyings without dividends or a model of their own make one group, and so share calls.
     name_of, owners = pd.factorize(np.where(pd.Index(names, object).isin([*payers, *fitted]), names, _OTHERS))
     group, pairs = pd.factorize(day_of * len(owners) + name_of)
+    own = Terms(cast("jl.Curve | None", curve), cast("jl.Dividends | None", dividends))  # used if they are not tables
     terms = []
     for day, owner in (divmod(pair, len(owners)) for pair in pairs):
-        due = _dividends(payments[day], owners[owner] if payers else "", dividend_model) if payments else dividends
-        rate_curve = jl.Curve.from_zero_rates(*knots[day]) if knots else curve
+        due = _dividends(payments[day], owners[owner] if payers else "", dividend_model) if payments else own.dividends
+        rate_curve = jl.Curve.from_zero_rates(*knots[day]) if knots else own.rate_curve
         terms.append(Terms(rate_curve, due, fitted.get(owners[owner])))
     if payments and not any(len(each) for each in payments):
         log.warning("--dividends lists none after the valuation date")
     return Market(sheet.today, symbols, rates["rate"], rates["dividend_yield"], group, terms)
 
 
-def _small_table(main: Sheet, source: Any, name: str, fields: Fields) -> Sheet | None:
+def _small_table(main: Sheet, source: object, name: str, fields: Fields) -> Sheet | None:
     """From a file, a DataFrame, a mapping from time to value, or text such as "0.5=4%,1=4.2%"."""
     is_table = isinstance(source, str | os.PathLike | Mapping | pd.Series | pd.DataFrame | list) or hasattr(
         source, "read"
@@ -136,10 +137,11 @@ def _small_table(main: Sheet, source: Any, name: str, fields: Fields) -> Sheet |
         source = [pair.partition("=")[::2] for pair in source.split(";" if ";" in source else ",") if pair.strip()]
     if is_list := isinstance(source, Mapping | pd.Series | list):
         pairs = source if isinstance(source, list) else list(source.items())
-        source = pd.DataFrame(pairs, columns=list(fields)[:2], dtype=object)
+        frame = pd.DataFrame(pairs, columns=list(fields)[:2], dtype=object)
         if "proportional" in fields:
-            share = source["cash"].astype(str).str.contains("%")
-            source = source.assign(cash=source["cash"].mask(share), proportional=source["cash"].where(share))
+            share = frame["cash"].astype(str).str.contains("%")
+            frame = frame.assign(cash=frame["cash"].mask(share), proportional=frame["cash"].where(share))
+        source = frame
     hints = dataclasses.replace(main.hints, sheet=None, columns={}, given=frozenset())
     doubts = main.doubts.about(name)
     with reading(name):

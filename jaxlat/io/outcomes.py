@@ -1,11 +1,12 @@
 """Each row's status and its cause in words, and the table of results."""
 
 import copy
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxlat.io.messages import log, quoted
 from jaxlat.status import Status
@@ -28,7 +29,7 @@ class Outcomes:
     def copy(self) -> Self:
         return copy.deepcopy(self)
 
-    def reject(self, rows: Any, status: Any, reason: Any) -> None:
+    def reject(self, rows: ArrayLike, status: ArrayLike, reason: str | Sequence[str] | np.ndarray) -> None:
         """Mark the `rows`, a mask or positions. `status` and `reason` are one for all, or one for each."""
         rows = np.asarray(rows)
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows.astype(int)
@@ -41,7 +42,7 @@ class Outcomes:
         for fault in plan.violations:
             bad = np.asarray(fault.bad).any(axis=tuple(range(-fault.axes, 0)))
             bad = np.broadcast_to(bad, rows.shape)
-            reason: Any = f"{fault.field} {fault.requirement}"
+            reason: str | list[str] = f"{fault.field} {fault.requirement}"
             if fault.status == Status.MISSING:
                 reason = f"{fault.field} has no value"
             elif not fault.axes and (values := np.asarray(fault.value)).dtype.kind == "f":

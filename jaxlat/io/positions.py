@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -165,7 +165,7 @@ def _with_vol_moved(model: OneAsset, move: float) -> OneAsset:
     return moved
 
 
-def read_positions(source: Source, **options: Any) -> Positions:
+def read_positions(source: Source, **options: object) -> Positions:
     """Read a book that also has `quantity`, and perhaps `multiplier`, `side` and market prices."""
     multiplier = options.pop("multiplier", None)
     with Doubts() as doubts:

@@ -3,8 +3,8 @@
 import dataclasses
 import datetime
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -67,7 +67,7 @@ def load_table(source: files.Source, fields: Fields, hints: Hints, skip_prose: b
     known = {*ranked_names(fields), *VAGUE_NAMES, *(split_unit(name)[0] for name in hints.columns.values() if name)}
     known |= {name for field in fields for name in ALIASES.get(field, "").split()}
 
-    def score(row: Sequence[Any]) -> int:
+    def score(row: Sequence[object]) -> int:
         names = [cell for cell in row[: files.MAX_COLUMNS] if isinstance(cell, str) and len(cell) < 100]
         return len(known & {split_unit(each)[0] for name in names for each in (name, split_side(name)[1])})
 
@@ -96,7 +96,7 @@ class Sheet:
         return field in self.places
 
     @property
-    def names(self) -> dict[str, Any]:
+    def names(self) -> dict[str, Hashable]:
         """The column that holds each field."""
         return {field: self.table.frame.columns[place] for field, place in self.places.items()}
 
@@ -132,7 +132,7 @@ class Sheet:
     def cells(self, field: str) -> Cells:
         return Cells.of(self.table.frame.iloc[:, self.places[field]])
 
-    def column(self, field: str, default: Any = None, where: Any = True) -> Column:
+    def column(self, field: str, default: object = None, where: np.ndarray | bool = True) -> Column:
         """The field's values. `default`, written like a cell, fills a missing column or blank cells, `where` it may."""
         if field in self:
             values, forms = self._read(field, self.cells(field))
@@ -146,7 +146,7 @@ class Sheet:
             log.warning(f"{flag(field)} is not used: it only fills blank cells, and no row needs it")
         return Column(np.where(fill, self.given(field, default), column.values), column.blank & ~fill)
 
-    def given(self, field: str, value: Any, origin: str | None = None, hints: Hints | None = None) -> np.ndarray:
+    def given(self, field: str, value: object, origin: str | None = None, hints: Hints | None = None) -> np.ndarray:
         """For each row, a value that was given once for all of them, by a flag or at some other `origin`."""
         if field == "date" and value in ("today", "now"):
             value = datetime.datetime.now().astimezone().isoformat(" ", "seconds")

@@ -9,7 +9,7 @@ import shutil
 from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import pandas as pd
 import pyarrow as pa
@@ -76,7 +76,7 @@ def write_text(frame: pd.DataFrame, stream: IO[bytes], separator: str = ",") -> 
         stream.write(("\n".join(lines.to_pylist()) + "\n").encode())
 
 
-def _escaped(column: pd.Series, separator: str) -> Any:
+def _escaped(column: pd.Series, separator: str) -> pa.Array:
     text = as_text(column)
     if column.dtype.kind in "iuf":
         return text
@@ -91,7 +91,7 @@ def _escaped(column: pd.Series, separator: str) -> Any:
     return text
 
 
-def _typed(column: pd.Series) -> Any:
+def _typed(column: pd.Series) -> pa.Array:
     """The column as an Arrow array. Text becomes numbers only if that loses nothing, as it would for 007."""
     if isinstance(column.dtype, pd.CategoricalDtype) and isinstance(column.dtype.categories, pd.IntervalIndex):
         return as_text(column)  # Parquet has no type for these
@@ -114,7 +114,7 @@ def _is_mixed(column: pd.Series) -> bool:
 def _write_parquet(frame: pd.DataFrame, stream: IO[bytes]) -> None:
     import pyarrow.parquet as pq
 
-    columns: dict[str, Any] = {}
+    columns: dict[str, pa.Array] = {}
     for label, column in frame.items():
         name = str(label)
         while name in columns:  # Parquet's readers need distinct names
@@ -131,7 +131,7 @@ def _write_workbook(frame: pd.DataFrame, stream: IO[bytes]) -> None:
     sheet = workbook.create_sheet("jaxlat")
     sheet.freeze_panes = "A2"
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if value is None or pd.isna(value) is True or (isinstance(value, str) and not value):
             return None
         # A workbook has no infinity, and would round a long identifier.
