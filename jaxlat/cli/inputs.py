@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from jaxlat.cli import output
 from jaxlat.cli.arguments import reader_options
-from jaxlat.io import Book, Chain, read_book, read_chain
+from jaxlat.io import Book, Chain, InputError, read_book, read_chain
 from jaxlat.io.positions import read_positions
 
 _READERS: dict[str, Callable[..., Book | Chain]] = {
@@ -19,11 +19,19 @@ _TABLES = ("output", "surface", "positions", "profits")
 
 def read(arguments: argparse.Namespace) -> Book | Chain:
     flags = vars(arguments)
+    for name in (*_TABLES, "save"):
+        if name != "output" and flags.get(name) == "-":
+            raise InputError(f"--{name} needs the name of a file")
+    # --start is not among these: a fit may replace the market that it began from.
+    sources = [
+        *filter(None, (arguments.source, arguments.dividends, arguments.rate_curve)),
+        *(flags.get("market") or ()),
+    ]
     targets = [flags.get(name) for name in _TABLES]
-    output.check_targets(arguments.source, *targets, plot=flags.get("plot"), market=flags.get("save"))
+    output.check_targets(sources, *targets, plot=flags.get("plot"), market=flags.get("save"))
     options = reader_options(arguments)
     if arguments.command == "calibrate" or flags.get("forward", "given") != "given":
         options.setdefault("spot", "checked")
     table = _READERS[arguments.command](arguments.source, **options)
-    output.check_targets(arguments.source, *targets, rows=len(table.frame))
+    output.check_targets(sources, *targets, rows=len(table.frame))
     return table

@@ -20,13 +20,11 @@ _FEW_QUOTES, _SMALL_SHARE = 10, 0.1
 
 
 def check_targets(
-    source: str, *tables: str | None, plot: str | None = None, market: str | None = None, rows: int = 0
+    sources: Sequence[str], *tables: str | None, plot: str | None = None, market: str | None = None, rows: int = 0
 ) -> None:
     """Refuse a bad name before any work is done."""
     if plot is not None and Path(plot).suffix.lower() not in _PLOTS:
         raise InputError(f"--plot: end the name with {', '.join(_PLOTS)}; got {plot!r}")
-    if market == "-":
-        raise InputError("--save needs the name of a file")
     named = [os.path.realpath(target) for target in (*tables, plot, market) if target and target != "-"]
     if twice := [
         name for name in named if named.count(name) > 1 and (os.path.isfile(name) or not os.path.exists(name))
@@ -40,7 +38,7 @@ def check_targets(
             raise InputError(f"cannot write {path}: {'it is a folder' if path.is_dir() else 'no such folder'}")
         if not os.access(path if path.exists() else path.parent, os.W_OK):
             raise InputError(f"cannot write {path}: permission denied")
-        if path.is_file() and os.path.isfile(source) and path.samefile(source):
+        if path.is_file() and any(os.path.isfile(source) and path.samefile(source) for source in sources):
             raise InputError(f"{path} is the input; write to another file")
 
 

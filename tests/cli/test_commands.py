@@ -70,6 +70,12 @@ def test_bad_rows_are_counted_and_located(capsys):
     [
         ("price absent.csv", "cannot read absent.csv"),
         ("price book.csv -o book.csv", "is the input"),
+        ("price other.csv --dividends book.csv -o book.csv", "is the input"),
+        ("iv other.csv --rate-curve book.csv -o book.csv", "is the input"),
+        ("risk other.csv --market book.csv --profits book.csv", "is the input"),
+        ("risk book.csv --positions -", "--positions needs the name of a file"),
+        ("risk book.csv --profits -", "--profits needs the name of a file"),
+        ("calibrate book.csv --surface -", "--surface needs the name of a file"),
         ("price book.csv -o out.json", "cannot write .json"),
         ("price book.csv -o nowhere/out.csv", "no such folder"),
         ("price book.csv --unit percent", "expected a field, = and a value"),
