@@ -134,6 +134,8 @@ def read_chain(source: Source, **options: object) -> Chain:
         stated.check_expiries_against_symbols(sheet)
         quotes, from_parity = _read_quotes(sheet, given, None if spot == "checked" else spot)
         rates = read_rates(sheet, options)
+        for field, values in rates.items():
+            sheet.outcomes.reject(np.isinf(values), Status.INVALID_INPUT, f"{field} must be finite")
         quotes = _in_currency(sheet, quotes, rates["rate"], from_parity)
         market = build_market(sheet, quotes["symbol"].to_numpy(object), rates, options)
     if options:
@@ -184,6 +186,8 @@ def _read_quotes(sheet: Sheet, given: dict[str, object], spot: object) -> tuple[
     reject((values["spot"] <= 0) & (not from_parity), Status.INVALID_INPUT, "spot must be positive")
     reject(values["strike"] < 0, Status.INVALID_INPUT, "strike must not be negative")
     reject(values["expiry"] < 0, Status.EXPIRED, "the option expired before the valuation date")
+    for field in ("strike", "expiry") if from_parity else ("strike", "expiry", "spot"):
+        reject(np.isinf(values[field]), Status.INVALID_INPUT, f"{field} must be finite")
     bermudan = values["exercise"] == CHAIN["exercise"].code("bermudan")
     reject(bermudan, Status.UNSUPPORTED, "a chain's exercise must be european or american")
     terms = {field: _spelt(field, values[field]) for field in ("kind", "strike", "expiry", "exercise", "spot")}

@@ -122,3 +122,13 @@ def test_a_weekend_date_is_pointed_out(caplog):
 
 def test_a_chain_without_rows():
     assert read(chains.yfinance().split("\n")[0]).implied_vols().empty
+
+
+@pytest.mark.parametrize("field", ["strike", "expiry", "spot", "rate", "dividend_yield"])
+def test_an_infinite_term_marks_its_rows_and_stays_out_of_parity(field):
+    terms = {"strike": [100.0, 100, 110, 110], "expiry": 1.0, "spot": 100.0, "rate": 0.0, "dividend_yield": 0.0}
+    table = pd.DataFrame({"kind": ["call", "put"] * 2, "price": [8, 8, 4, 14], **terms})
+    table.loc[2:, field] = np.inf
+    quotes = read_chain(table, spot="checked").quotes
+    assert quotes["reason"].tolist() == ["", "", *[f"{field} must be finite"] * 2]
+    assert quotes["spot"][0] == 100
