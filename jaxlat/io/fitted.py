@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxlat.io.market_file import SavedMarket, is_market_file, load_market, read_surface
+from jaxlat.io.market_file import SavedMarket, load_market_or_surface
 from jaxlat.io.messages import InputError, listed, log, reading
 from jaxlat.io.sheet import Sheet
 from jaxlat.io.spelling import DAYS_A_YEAR, iso_date
@@ -36,10 +36,10 @@ def load_markets(sources: object, given: frozenset[str]) -> list[Fitted]:
         with reading("--market"):
             if isinstance(source, OneAsset):
                 fitted = Fitted(SavedMarket(source, None, None), given & _SURROUNDINGS)
-            elif is_market_file(source):
-                fitted = Fitted(load_market(source), given & _SURROUNDINGS)
+            elif isinstance(stored := load_market_or_surface(source), SavedMarket):
+                fitted = Fitted(stored, given & _SURROUNDINGS)
             else:
-                fitted = Fitted(SavedMarket(read_surface(source), None, None), _SURROUNDINGS)
+                fitted = Fitted(SavedMarket(stored, None, None), _SURROUNDINGS)
             if shape := fitted.saved.model.shape:
                 raise InputError(f"a book needs one market, not an array of shape {shape}")
         markets.append(fitted)

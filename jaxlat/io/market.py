@@ -116,7 +116,8 @@ def build_market(
     own = Terms(cast("jl.Curve | None", curve), cast("jl.Dividends | None", dividends))  # used if they are not tables
     terms = []
     for day, owner in (divmod(pair, len(owners)) for pair in pairs):
-        due = _dividends(payments[day], owners[owner] if payers else "", dividend_model) if payments else own.dividends
+        payer = owners[owner] if payers else None
+        due = _dividends(payments[day], payer, dividend_model) if payments else own.dividends
         rate_curve = jl.Curve.from_zero_rates(*knots[day]) if knots else own.rate_curve
         terms.append(Terms(rate_curve, due, fitted.get(owners[owner])))
     if payments and not any(len(each) for each in payments):
@@ -211,9 +212,9 @@ def _payers(sheet: Sheet, names: np.ndarray) -> set[str]:
     return payers
 
 
-def _dividends(payments: pd.DataFrame, symbol: str, model: str) -> jl.Dividends | None:
-    """One underlying's dividends, or for "" all. They are padded like the others', so that they share a program."""
-    own = payments if symbol == "" else payments[payments["symbol"] == symbol]
+def _dividends(payments: pd.DataFrame, symbol: str | None, model: str) -> jl.Dividends | None:
+    """One underlying's dividends, or for None all. They are padded like the others', so that they share a program."""
+    own = payments if symbol is None else payments[payments["symbol"] == symbol]
     if own.empty:
         return None
     padding = (0, payments["symbol"].value_counts().max() - len(own))

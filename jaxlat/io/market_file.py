@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import io
 import json
 import math
 import os
@@ -9,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxlat.io import files
 from jaxlat.io.columns import Field
@@ -65,8 +67,22 @@ def read_market(path: str | os.PathLike) -> OneAsset:
 
 def load_market(path: str | os.PathLike) -> SavedMarket:
     """All that a market file holds."""
-    data = files._read_bytes(path)
-    with reading(str(path)):
+    return _parse_market(files._read_bytes(path), str(path))
+
+
+def load_market_or_surface(source: files.Source) -> SavedMarket | LocalVol:
+    """Whichever of the two the source holds. It is read only once, as a pipe must be."""
+    if isinstance(source, pd.DataFrame):
+        return read_surface(source)
+    data = files._read_bytes(source)
+    name = str(source) if isinstance(source, str | os.PathLike) else "the stream"
+    if name.lower().endswith(".json") or data.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] == b"{":
+        return _parse_market(data, name)
+    return read_surface(io.BytesIO(data), name=name)
+
+
+def _parse_market(data: bytes, name: str) -> SavedMarket:
+    with reading(name):
         try:
             content = json.loads(data)
         except (ValueError, RecursionError) as error:
@@ -82,17 +98,12 @@ def load_market(path: str | os.PathLike) -> SavedMarket:
             raise InputError(f"the market file is damaged: {error}") from None
 
 
-def is_market_file(path: str | os.PathLike) -> bool:
-    """Whether a file is meant for `load_market` and not for `read_surface`. It may still be damaged."""
-    return str(path).lower().endswith(".json") or files._read_bytes(path).lstrip(b"\xef\xbb\xbf \t\r\n")[:1] == b"{"
-
-
-def read_surface(source: files.Source, market: OneAsset | None = None) -> LocalVol:
+def read_surface(source: files.Source, market: OneAsset | None = None, name: str = "the surface") -> LocalVol:
     """The local vols in a table from `jaxlat calibrate --surface`, which has the columns time, level and vol.
 
     The table holds no spot, rates or dividends. They come from `market`; without one the spot is 1 and the rates 0.
     """
-    with reading(str(source) if isinstance(source, str | os.PathLike) else "the surface"), Doubts() as doubts:
+    with reading(name), Doubts() as doubts:
         sheet = Sheet(load_table(source, _SURFACE, Hints()), _SURFACE, Hints(decimal="."), doubts)
         if not sheet.size or not all(field in sheet for field in _SURFACE):
             raise InputError("a surface is a table with the columns time, level and vol, and one or more rows")

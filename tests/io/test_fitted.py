@@ -72,3 +72,19 @@ def test_a_surface_takes_the_spot_and_rates_from_flags(tmp_path):
     assert_same(model, jl.LocalVol(spot=99, rate=0.04, **SURFACE))
     with pytest.raises(InputError, match=r"(?s)(?=.*--spot)(?=.*--date)"):
         groups(BOOK, market=path)
+
+
+def test_a_market_or_a_surface_may_be_a_stream_that_can_be_read_only_once(market):
+    assert_same(groups(BOOK, market=io.BytesIO(market.read_bytes()))[0][1], MODEL)
+    table = pd.DataFrame({"time": [1, 1], "level": [90, 110], "vol": [0.3, 0.2]})
+    for source in (table, io.StringIO(table.to_csv(index=False))):
+        ((_, model),) = groups(BOOK, market=source, spot=100, date="2026-01-05")
+        assert_same(model.vols, np.array([[0.3, 0.2]]))
+
+
+@pytest.mark.parametrize("others", ["", "B,0.6,2\n"])
+def test_a_row_without_a_symbol_gets_no_other_underlyings_dividends(others):
+    book = "symbol,kind,strike,expiry\nA,put,100,1\n,put,100,1\n"
+    dividends = io.StringIO("symbol,time,cash\nA,0.5,1\n" + others)
+    (_, named), (_, unnamed) = groups(book, market=jl.BlackScholes(spot=100, vol=0.2), dividends=dividends)
+    assert named.dividends.cash.tolist() == [1] and unnamed.dividends is None

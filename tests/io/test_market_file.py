@@ -9,7 +9,7 @@ import pytest
 
 import jaxlat as jl
 from jaxlat.io import InputError, read_market, write_market, write_table
-from jaxlat.io.market_file import is_market_file, load_market, read_surface
+from jaxlat.io.market_file import load_market, load_market_or_surface, read_surface
 
 SAMPLE = Path(__file__).parent / "samples" / "market_v1.json"
 SURFACE = jl.LocalVol(
@@ -34,7 +34,7 @@ def test_the_frozen_sample_is_read_and_written(tmp_path):
     assert (date, symbol) == (datetime.date(2026, 1, 16), "XYZ")
     write_market(model, tmp_path / "again", date=pd.Timestamp(date), symbol=symbol)
     assert json.loads((tmp_path / "again").read_text()) == json.loads(SAMPLE.read_text())
-    assert is_market_file(tmp_path / "again")
+    assert load_market_or_surface(tmp_path / "again").symbol == "XYZ"
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_table_of_local_vols_is_read_in_any_order(name, tmp_path):
     times, levels = np.meshgrid(SURFACE.times, SURFACE.levels, indexing="ij")
     table = pd.DataFrame({"time": times.ravel(), "level": levels.ravel(), "vol": SURFACE.vols.ravel()})
     write_table(table[::-1], tmp_path / name)
-    assert not is_market_file(tmp_path / name)
+    assert_same(load_market_or_surface(tmp_path / name).vols, SURFACE.vols)
     assert_same(read_surface(tmp_path / name, SURFACE), SURFACE)
     with pytest.raises(InputError, match="exactly one vol"):
         read_surface(table[1:])
