@@ -21,6 +21,7 @@ from jaxlat.batching.policy import FEW, Policy, default_device, when_traced
 
 Shape = tuple[int, ...]
 Result = TypeVar("Result")
+_CACHE_LINE = 64
 
 
 class Inputs(NamedTuple):
@@ -59,10 +60,12 @@ def run(
     own = [leaf for leaf, whole in zip(leaves, shared, strict=True) if not whole]
     common = [leaf for leaf, whole in zip(leaves, shared, strict=True) if whole]
 
+    height = _height(inputs.own_shapes)
+
     def call(program: Program, chunk: int, options: np.ndarray) -> None:
         count, chunks = options.size, math.ceil(options.size / chunk)
         rows = _as_slice(options)
-        table = np.zeros((_height(inputs.own_shapes), chunk * policy.chunks_per_call), inputs.dtype)
+        table = _aligned(height, policy.capacity(chunk, height), inputs.dtype)
         np.concatenate([leaf[rows].reshape(count, -1).T for leaf in own], out=table[:, :count])
         table[:, count : chunks * chunk] = table[:, count - 1 : count]  # the last chunk is filled with a valid option
         with _plain_settings(x64):
@@ -74,7 +77,7 @@ def run(
             chunk = policy.concrete_chunk(_working_size(kernel, inputs), options.size, few=route.size <= FEW)
             if options.size > chunk and (order := kernel.sort_key(leaves)) is not None:
                 options = _dealt(options[np.argsort(order[options], kind="stable")], chunk, workers)
-            key = kernel.under(policy), inputs, chunk, chunk * policy.chunks_per_call
+            key = kernel.under(policy), inputs, chunk, policy.capacity(chunk, height)
             program = programs.cached((key, x64, default_device()), functools.partial(_compile, *key))
             calls += [functools.partial(call, program, chunk, part) for part in _parts(options, *key[2:], workers)]
 
@@ -101,6 +104,13 @@ def _plain_settings(x64: bool) -> Iterator[None]:
     """A worker thread inherits no settings, a compiled program refuses `disable_jit`, and a NaN may be an answer."""
     with jax.enable_x64(x64), jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         yield
+
+
+def _aligned(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+    """An unfilled table that starts on a cache line, which lets XLA read it on a CPU without a copy."""
+    size = rows * columns * dtype.itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(rows, columns)
 
 
 def _dealt(options: np.ndarray, chunk: int, hands: int) -> np.ndarray:

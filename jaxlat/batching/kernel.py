@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
@@ -94,9 +95,11 @@ class Kernel:
         return copies * max(self.solver.working_size(contract, model), 2 * members)
 
     def sort_key(self, leaves: Sequence[np.ndarray]) -> Array | None:
-        contract, model, *_ = self.structure.unflatten(leaves)
+        """A tile goes by its first member."""
+        firsts = [leaf[:, 0] if varies else leaf for leaf, varies in itertools.zip_longest(leaves, self.varying)]
+        contract, model, *_ = self.structure.unflatten(firsts)
         with np.errstate(all="ignore"):  # the batch holds other routes' options too
-            return None if self.varying else self.solver.sort_key(contract, model)
+            return self.solver.sort_key(contract, model)
 
     def __call__(self, leaves: Sequence[Array]) -> list[Array]:
         with fusion.reaching(self.reach):

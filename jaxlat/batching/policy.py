@@ -12,6 +12,7 @@ FEW = 8
 """A call with at most this many options does not pay for a long chunk: it has a program of its own."""
 LARGE = 8192
 """About the batch size that fills an accelerator."""
+_TABLE_VALUES = 2**17
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +31,10 @@ class Policy:
     def chunk(self, working_size: int) -> int:
         """Options per chunk: a power of two."""
         return 1 << (max(1, self.chunk_values // working_size).bit_length() - 1)
+
+    def capacity(self, chunk: int, height: int) -> int:
+        """Options per call, if each has `height` inputs. A call pays for clearing its whole table, however few come."""
+        return chunk * min(self.chunks_per_call, max(1, _TABLE_VALUES // (chunk * height)))
 
     def is_quick(self, working_size: int) -> bool:
         """Whether an option takes so little work that the cost of a call is mostly elsewhere."""

@@ -65,6 +65,15 @@ def larger(a: Numeric, b: Numeric | np.floating) -> jax.Array:
     return jnp.where(a > b, a, b)
 
 
+def greatest(values: jax.Array) -> jax.Array:
+    """The maximum of a vector that is to be differentiated.
+
+    The derivative of `max` looks for entries that equal the result. Where XLA works them out twice and rounds them
+    differently, it finds none and divides by 0.
+    """
+    return values[jnp.argmax(values)]
+
+
 def dot(a: jax.Array | np.ndarray, b: jax.Array | np.ndarray) -> jax.Array:
     """A matrix product at full precision: accelerators otherwise round float32 to TF32 or bfloat16."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Barriers, Contract, SpotContract, Vanilla
 from jaxlat.models import OneAsset
-from jaxlat.numerics.arrays import Mask, Numeric, running_sum
+from jaxlat.numerics.arrays import Mask, Numeric, greatest, running_sum
 from jaxlat.solvers.base import Solver
 from jaxlat.solvers.timeline import Period, timeline
 from jaxlat.status import Violation
@@ -49,7 +49,7 @@ class Deterministic(Solver[SpotContract, OneAsset]):
     def price(self, contract: SpotContract, model: OneAsset) -> Array:
         values = _outcomes(contract, model)
         if contract.american is False:
-            return values[jnp.argmax(values)]
+            return greatest(values)
         # At expiry 0 all exercise times tie. Choosing as for a slightly longer life makes theta the limit from above.
         horizon = jnp.where(contract.expiry > 0, contract.expiry, np.finfo(values.dtype).eps ** 0.5)
         longer = _outcomes(*lax.stop_gradient((contract.with_fields(expiry=horizon), model)))

@@ -7,6 +7,7 @@ Black's, then stand in for the solver: a plane to place the vols, and a quartic 
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
@@ -35,14 +36,19 @@ _DEVIATIONS = 2 * 4 * (NEARLY_USUAL - 1)
 """Nor does it span more of these, so that the usual nodes, over 4 of them either side, can hold all its spots."""
 _VOL_RATIO = 1.6
 """The most that a run's first guesses may differ."""
-_PASSES = ((1, 1.0, 1.2), (4, 0.96, 1.04))
-"""The degree, and how far below and above the guesses the vols reach. The first guess is low for an American."""
+_PASSES = (((2, 1), 1.0, 1.2), ((5, 3, 1), 0.995, 1.005))
+"""For each power of the vol, how many of the share; and how far below and above the guesses the vols reach.
+
+The vols lie in a strip along the smile, which is far longer than it is wide. The first guess is low for an American.
+"""
 _OF_VOL, _OF_SPOT, _OF_TIME_VALUE = 3e-5, 5e-7, 0.05
 """The last terms may be worth the first two shares together, about the lattice's own error. A quote that cannot
 afford that, by the third share, is searched for."""
 _TRUSTED_REACH, _SEARCHED_REACH = 1.1, 0.15
 """Outside its vols a polynomial is believed to this many half widths from the middle, and followed by this share."""
-_NEWTON_STEPS = 5
+_NEWTON_STEPS = 3
+_ROWS = (0, 0.85, -0.85)
+"""Where the rows of rollbacks lie across a strip: the longest in the middle."""
 
 Rows = Callable[[np.ndarray], tuple[Vanilla, Flat]]
 """The options at these positions of the batch."""
@@ -53,6 +59,8 @@ class Guesses(NamedTuple):
     vols: np.ndarray
     settled: np.ndarray
     """Where the vol needs no further search."""
+    allowance: np.ndarray
+    """Elsewhere, by how much a price may miss the quote and yet end the search."""
 
 
 def applies(contract: Contract, model: Model, solver: Solver | None) -> bool:
@@ -77,16 +85,16 @@ def solve(options: Rows, series: np.ndarray, quotes: np.ndarray, floors: np.ndar
     series = number_alike([series, *_exercised_when_deep(contract, model)], len(series))
     runs = _runs(np.where(usable, series, -1), everything, rough)
     if not len(runs):
-        return Guesses(*(np.zeros(0, dtype) for dtype in (int, float, bool)))
+        return Guesses(*(np.zeros(0, dtype) for dtype in (int, float, bool, float)))
     own, vol, quote = _Black(*(x[runs] for x in everything)), rough[runs], quotes[runs]
-    for degree, below, above in _PASSES:
-        vols = _Interval(below * vol.min(1, keepdims=True), above * vol.max(1, keepdims=True))
-        terms, doubt = _fit(options, runs, own, vols, degree, solver)
+    for powers, below, above in _PASSES:
+        strip = _Strip.around(own.strike, vol, below, above)
+        vols, (terms, doubt) = strip.vols(strip.place(own.strike)), _fit(options, runs, own, strip, powers, solver)
         vol, miss = _root(own, terms, vols, quote, vol)
     tolerance, time_value = _OF_VOL * vol * own.vega(vol) + _OF_SPOT * own.spot, quote - floors[runs]
     found = abs(miss) < tolerance / 100
     settled = (doubt < tolerance) & (tolerance < _OF_TIME_VALUE * time_value) & (abs(vols.place(vol)) < _TRUSTED_REACH)
-    return Guesses(runs[found], vol[found], settled[found])
+    return Guesses(runs[found], vol[found], settled[found], tolerance[found])
 
 
 class _Black(NamedTuple):
@@ -133,6 +141,29 @@ class _Interval(NamedTuple):
         return (value - self.low) / self.half - 1
 
 
+class _Strip(NamedTuple):
+    """For each run, the dividends' shares of a strike that it spans, and at each share the vols."""
+
+    shares: _Interval
+    skew: np.ndarray
+    middle_vols: _Interval
+
+    @classmethod
+    def around(cls, strikes: np.ndarray, vols: np.ndarray, below: float, above: float) -> "_Strip":
+        shares = _Interval(0.999 / strikes[:, -1:], 1.001 / strikes[:, :1])  # with room, should all strikes be one
+        places = shares.place(1 / strikes)
+        offsets = places - places.mean(1, keepdims=True)
+        skew = (offsets * np.log(vols)).sum(1, keepdims=True) / ((offsets**2).sum(1, keepdims=True) + 0.01)
+        level = vols * np.exp(-skew * places)
+        return cls(shares, skew, _Interval(below * level.min(1, keepdims=True), above * level.max(1, keepdims=True)))
+
+    def place(self, strikes: np.ndarray) -> np.ndarray:
+        return self.shares.place(1 / strikes)
+
+    def vols(self, place: np.ndarray) -> _Interval:
+        return _Interval(*(end * np.exp(self.skew * place) for end in self.middle_vols))
+
+
 def _exercised_when_deep(contract: Vanilla, model: Flat) -> Iterator[Array]:
     """For each ex-date, whether a call far in the money is exercised then. Where that changes, prices have a kink."""
     dividends = cast(Dividends, model.dividends)
@@ -150,14 +181,16 @@ def _runs(series: np.ndarray, options: _Black, vols: np.ndarray) -> np.ndarray:
     """A row of positions for each run, which repeats its last option where it has no more."""
     order = np.flatnonzero((series >= 0) & (np.bincount(series + 1)[series + 1] >= _FEWEST))
     order = order[np.lexsort((options.strike[order], series[order]))]
-    runs, start = [], 0
+    runs, start, ends = [], 0, np.cumsum(np.bincount(series[order]))
     while start + _FEWEST <= len(order):
         rows = order[start : start + TILE]
         least, most = np.minimum.accumulate(vols[rows]), np.maximum.accumulate(vols[rows])
         widest = np.minimum(_WIDEST, _DEVIATIONS * least * options.root_time[rows[0]])
         near = np.log(options.strike[rows] / options.strike[rows[0]]) <= widest
-        count = np.cumprod((series[rows] == series[rows[0]]) & near & (most <= _VOL_RATIO * least)).sum()
+        left = ends[series[rows[0]]] - start
+        count = min(left, np.cumprod(near & (most <= _VOL_RATIO * least)).sum())
         if count >= _FEWEST:
+            count = max(math.ceil(left / math.ceil(left / count)), _FEWEST)  # equal runs leave no stub
             runs.append(rows[np.minimum(np.arange(TILE), count - 1)])
         start += count if count >= _FEWEST else 1
     return np.array(runs)
@@ -175,23 +208,22 @@ def _root(own: _Black, terms: np.ndarray, vols: _Interval, quote: np.ndarray, vo
 
 
 @functools.cache
-def _padua(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The Padua points (Caliari, De Marchi and Vianello 2005), and the array that takes values there to terms."""
-    i, j = np.nonzero(np.add.outer(range(degree + 1), range(degree + 2)) % 2)
-    x, y = np.cos(np.pi * i / degree), np.cos(np.pi * j / (degree + 1))
-    kept = np.add.outer(range(degree + 1), range(degree + 1)) <= degree
+def _nodes(powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows of Chebyshev points along a strip, and the array that takes the values there to the polynomial's terms."""
+    x, y = np.concatenate([chebyshev.chebpts1(count) for count in powers]), np.repeat(_ROWS[: len(powers)], powers)
+    kept = np.arange(powers[0])[:, None] < np.array(powers)
     to_terms = np.zeros((*kept.shape, len(x)))
-    to_terms[kept] = np.linalg.inv(chebyshev.chebvander2d(x, y, [degree] * 2)[:, kept.ravel()])
+    to_terms[kept] = np.linalg.inv(chebyshev.chebvander2d(x, y, np.subtract(kept.shape, 1))[:, kept.ravel()])
     return x, y, to_terms
 
 
 def _fit(
-    options: Rows, runs: np.ndarray, own: _Black, vols: _Interval, degree: int, solver: Solver | None
+    options: Rows, runs: np.ndarray, own: _Black, strip: _Strip, powers: tuple[int, ...], solver: Solver | None
 ) -> list[np.ndarray]:
     """For each option, the Chebyshev terms in the vol of its price less Black's, and the size of the last terms."""
-    # A run's dividends are these shares of a strike. The margin is for one whose strikes are all the same.
-    shares, (x, y, to_terms) = _Interval(0.999 / own.strike[:, -1:], 1.001 / own.strike[:, :1]), _padua(degree)
-    run, strike, vol = np.arange(len(runs)).repeat(len(x)), 1 / shares.at(x).reshape(-1, 1), vols.at(y).reshape(-1, 1)
+    x, y, to_terms = _nodes(powers)
+    run = np.arange(len(runs)).repeat(len(x))
+    strike, vol = 1 / strip.shares.at(x).reshape(-1, 1), strip.vols(x).at(y).reshape(-1, 1)
     scale, dtype = own.strike[run] / strike, own.spot.dtype
 
     contract, model = options(runs[run, :1])
@@ -203,10 +235,10 @@ def _fit(
 
     # A price is not smooth in the vol at which the option comes to be exercised today.
     exercised = (contract.american & (prices <= contract.gain(model.spot))).reshape(gaps.shape).any(axis=1)
-    # The error is under half the terms of the highest degree. Those may vanish by chance, so one before counts too.
-    last = (sum(abs(terms[i, degree - i]) for i in range(degree + 1)) + abs(terms[degree - 1, 0]) / 2) / 2
+    # The error is under the last terms. Those may vanish by chance, so one before counts too.
+    last = sum(abs(terms[count - 1, j]) for j, count in enumerate(powers)) + abs(terms[powers[0] - 2, 0]) / 8
     doubt = np.where(exercised, np.inf, last)
-    return [chebyshev.chebval(shares.place(1 / own.strike)[None], terms, tensor=False), doubt]
+    return [chebyshev.chebval(strip.place(own.strike)[None], terms, tensor=False), doubt]
 
 
 def _shared_prices(contract: Vanilla, model: Flat, solver: Solver | None) -> np.ndarray:

@@ -6,8 +6,8 @@ an option depends on its vol. Each round prices only the options that are still 
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self, cast
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -142,12 +142,12 @@ class _Quotes:
         traced = {i: leaf for i, leaf in enumerate(self.leaves) if is_traced(leaf)}
         if not traced:
             return self._search()
-        root: Any = jax.custom_jvp(lambda leaves: tuple(map(jnp.asarray, fixed._with(leaves)._search())))
+        root = jax.custom_jvp(lambda leaves: tuple(map(jnp.asarray, fixed._with(leaves)._search())))
         fixed = self._with(dict.fromkeys(traced))
         root.defjvp(lambda primals, tangents: fixed._with(*primals)._differentiate(*tangents), symbolic_zeros=True)
         return root(traced)
 
-    def _differentiate(self, tangents: dict[int, Any]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def _differentiate(self, tangents: dict[int, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """Price less quote stays 0, so the vol moves by minus that difference's change at a fixed vol, over vega."""
         vol, status = map(jnp.asarray, self.solve())
         moving = {i: tangent for i, tangent in tangents.items() if not isinstance(tangent, SymbolicZero)}
@@ -205,11 +205,10 @@ class _Quotes:
         def options(rows: np.ndarray) -> tuple:
             return self.structure.unflatten(self._take(rows).leaves[:-2])
 
-        rows, vols, settled = chain_vols.solve(
-            options, series, np.asarray(quote), np.asarray(search.floor), self.solver
-        )
-        vol, status, *_ = columns  # views, which write into the table
-        vol[rows], status[rows[settled]] = vols, Status.OK
+        found = chain_vols.solve(options, series, np.asarray(quote), np.asarray(search.floor), self.solver)
+        vol, status, *_, allowance = columns  # views, which write into the table
+        vol[found.rows], allowance[found.rows] = found.vols, found.allowance
+        status[found.rows[found.settled]] = Status.OK
         return cast(Array, columns.T)
 
     def _search_staged(self) -> tuple[Array, Array]:
@@ -248,8 +247,9 @@ class _Quotes:
         route = namespace(table).where(Search(*table.T).status == OPEN, np.int32(0), np.int32(-1))
         return map_options([Kernel(rule, Analytic(), structure)], route, leaves, (*self.axes[:-2], 0, 0, 0, 1))[0]
 
-    def _with(self, leaves: dict[int, Any]) -> Self:
-        return dataclasses.replace(self, leaves=[leaves.get(i, leaf) for i, leaf in enumerate(self.leaves)])
+    def _with(self, leaves: Mapping[int, Array | np.ndarray | None]) -> Self:
+        merged = [cast(Array, leaves.get(i, leaf)) for i, leaf in enumerate(self.leaves)]
+        return dataclasses.replace(self, leaves=merged)
 
     def _take(self, rows: np.ndarray) -> Self:
         return self._with({i: leaf[rows] for i, leaf in enumerate(self.leaves) if leaf.ndim > self.axes[i]})

@@ -45,6 +45,8 @@ class Search(NamedTuple):
     older: Array
     older_gap: Array
     """The two latest vols worth interpolating through, or NaN, and how far each missed the quote."""
+    allowance: Array
+    """A miss that ends the search, or NaN if it should find every digit."""
 
 
 def begin(contract: Contract, model: OneAsset, quote: Array, floor: Array, status: Array, search: Search) -> Search:
@@ -72,7 +74,8 @@ def advance(
     gap, first_guess = _gap(_rough_vol(contract, model, quote, search.floor, price), search)
     step = _step(search, jnp.where(price > search.floor + resolution, gap, jnp.nan), first_guess, kinked)
 
-    found = (step.settled | (miss <= _rounding(contract, model))) & (miss <= 1e-3 * (quote - search.floor))
+    close = (miss <= _rounding(contract, model)) | (miss <= search.allowance)
+    found = (step.settled | close) & (miss <= 1e-3 * (quote - search.floor))
     at_limit = search.vol >= MAX_VOL
     outcome = first_of(
         (at_limit & (price < quote - resolution), Status.ABOVE_UPPER_BOUND),

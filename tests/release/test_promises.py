@@ -49,9 +49,9 @@ def test_prices_and_greeks(name, released):
     assert_prices_as_released(case, greeks.price, released)
     for field in greeks._fields[1:]:
         then = np.array(released[field])
-        assert abs(getattr(greeks, field) - then).max() <= (0.02 if may_improve(case) else 1e-3) * abs(then).max(), (
-            field
-        )
+        rounding = 1e-13 * max(released["price"])  # all there is to a Greek that is 0
+        allowed = (0.02 if may_improve(case) else 1e-3) * abs(then).max() + rounding
+        assert abs(getattr(greeks, field) - then).max() <= allowed, field
 
 
 @pytest.mark.unoptimised

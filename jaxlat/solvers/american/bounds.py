@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.features import name_of, unhandled
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.arrays import greatest, larger
 from jaxlat.numerics.passage import LOWEST_RATE
 from jaxlat.solvers.american.base import Approximation, has_two_boundaries
 from jaxlat.solvers.american.caps import boundary_bound, boundary_bounds, lower_bound
@@ -91,8 +91,8 @@ class TwoBoundaryBounds(CapBounds):
             capped = CappedCall(call, cap)
             return capped.premium(capped.touch(larger(call.income, LOWEST_RATE)))
 
-        with_cap = call.european() + jax.vmap(premium)(nearest + reach * shares**2).max()
-        return larger(with_cap, call.shortened(shares).european().max())
+        with_cap = call.european() + greatest(jax.vmap(premium)(nearest + reach * shares**2))
+        return larger(with_cap, greatest(call.shortened(shares).european()))
 
     def _keener(self, call: ScaledCall) -> ScaledCall:
         return call._replace(interest=call.interest - call.income, income=jnp.zeros_like(call.income))

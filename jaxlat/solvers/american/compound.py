@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric, greatest, larger
 from jaxlat.numerics.bivariate import bivariate_cdf
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.numerics.normal import cdf, pdf
@@ -62,7 +62,7 @@ class BunchJohnson(Approximation):
         def with_early_date(time: Array) -> Array:
             return _bermudan(call, [_critical(call.shortened(1 - time), [])], [time, 1])
 
-        best = jax.vmap(with_early_date)(jnp.arange(1, 8, dtype=terms.spot.dtype) / 8).max()
+        best = greatest(jax.vmap(with_early_date)(jnp.arange(1, 8, dtype=terms.spot.dtype) / 8))
         one, two = (larger(terms.spot * value, terms.spot - terms.strike) for value in (call.european(), best))
         return 2 * two - one
 

@@ -110,7 +110,7 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         return _Grouped(*dataclasses.astuple(self))
 
     def working_size(self, contract: Vanilla, model: Flat) -> int:
-        return math.ceil(self.nodes * self.points / 8)  # an eighth: with the batch innermost, long chunks pay
+        return math.ceil(self.nodes * self.points / 4)  # a quarter: with the batch innermost, long chunks pay
 
     def _horizons(self, put: Terms) -> tuple[Terms, Array]:
         """The put cut short where its later life does not matter, and the span over which its boundary moves."""

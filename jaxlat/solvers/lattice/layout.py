@@ -5,6 +5,7 @@ reach. Steps are as long as gives each outer branch a probability of 1/6, which 
 is left of the period is one partial step.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
-from jaxlat.numerics.arrays import Numeric, running_sum
+from jaxlat.numerics.arrays import Numeric, larger, running_sum
 from jaxlat.solvers.lattice import corridor
 from jaxlat.solvers.lattice.grid import SPARE_NODES, Frame, Grid, log_limit, to_logs
 from jaxlat.solvers.lattice.problem import Problem
@@ -198,7 +199,7 @@ class _Layout:
             2 * self.slip * jnp.sqrt(age) * contract.expiry / (effort * steps),  # for at most twice these steps
             finest_spacing(low) + 0 * low,
         ]
-        spacing = jnp.stack([wanted, *floors]).max(axis=0)
+        spacing = functools.reduce(larger, floors, wanted)
         excess = jnp.sum(3 * reach.stepping_vol**2 * length / spacing**2) / (_VARIANCE_STEPS * effort * steps)
         return spacing * lax.stop_gradient(jnp.sqrt(jnp.maximum(excess, 1)))
 

@@ -56,10 +56,11 @@ def needs_more_nodes(contract: SpotContract, model: Diffusion) -> Mask:
     if not event_schedules(contract, model):
         return needs
     # A barrier's jump errs as the spacing, and a kink only as its square, so it can do with half as many steps.
-    _, gaps = _event_gaps(contract, model)
-    fewest = 1 / 5 if barriers is None else 2 / 5
-    covered = namespace(gaps).maximum(date_count(contract, model), DATES_COVERED)
-    return needs | (gaps.min(axis=-1) * covered < fewest * contract.expiry)
+    xp, fewest = namespace(contract, model), 1 / 5 if barriers is None else 2 / 5
+    gap = _date_gaps(contract, model)[1].min(axis=-1)
+    if (cash := _cash_from_spot(contract, model)) is not None:
+        gap = xp.minimum(gap, _squeeze(cash.max(axis=-1), model.spot, contract.expiry))
+    return needs | (gap * xp.maximum(date_count(contract, model), DATES_COVERED) < fewest * contract.expiry)
 
 
 def step_multiple(contract: SpotContract, model: Diffusion) -> Array:
@@ -140,26 +141,33 @@ def _is_steep(contract: SpotContract, model: Diffusion) -> Array:
 
 
 def _event_gaps(contract: SpotContract, model: Diffusion) -> tuple[Array, Array]:
-    """The dates of the events, and the time from each to the next or to expiry; inf for one outside the life.
+    """For one option, the dates of the events, and the gap that each must resolve."""
+    dates, gaps = _date_gaps(contract, model)
+    if model.dividends is None or (cash := _cash_from_spot(contract, model)) is None:
+        return dates, gaps
+    return jnp.append(dates, model.dividends.times), jnp.append(gaps, _squeeze(cash, model.spot, contract.expiry))
 
-    A dividend that leaves a share s of the spot squeezes the value's features by s, as a gap of s**2 would.
-    """
-    xp, expiry = namespace(contract, model), contract.expiry[..., None]
-    schedules = align(*event_schedules(contract, model), expiry)
+
+def _date_gaps(contract: SpotContract, model: Diffusion) -> tuple[Array, Array]:
+    """The dates of the events, and the time from each to the next or to expiry; inf for one outside the life."""
+    xp, schedules = namespace(contract, model), align(*event_schedules(contract, model), contract.expiry[..., None])
     batch = np.broadcast_shapes(*(times.shape[:-1] for times in schedules))
     dates = xp.concatenate([xp.broadcast_to(times, batch + times.shape[-1:]) for times in schedules], axis=-1)
-    dates = xp.where(due_by(dates, schedules[-1]), dates, schedules[-1])
-    ordered = xp.sort(dates, axis=-1)
+    ordered = xp.sort(xp.where(due_by(dates, schedules[-1]), dates, schedules[-1]), axis=-1)
     gaps = xp.diff(ordered, axis=-1)
-    found = [(ordered[..., :-1], xp.where(gaps > date_tolerance(schedules[-1]), gaps, np.inf))]
-    if (dividends := model.dividends) is not None and dividends.cash is not None and not is_escrowed(model):
-        times, cash, spot, expiry = align(dividends.times, dividends.cash, model.spot[..., None], expiry)
-        left = xp.clip(1 - 2 * cash / spot, 1 / 16, 1)  # of a spot at the low end of the range
-        found.append((times, xp.where(due_by(times, expiry) & (left < 0.75), left**2 * expiry / DATES_COVERED, np.inf)))
-    pairs = [xp.broadcast_arrays(*align(*pair)) for pair in found]
-    batch = np.broadcast_shapes(*(pair[0].shape[:-1] for pair in pairs))
-    dates, gaps = (
-        xp.concatenate([xp.broadcast_to(x, batch + x.shape[-1:]) for x in each], -1)
-        for each in zip(*pairs, strict=True)
-    )
-    return dates, gaps
+    return ordered[..., :-1], xp.where(gaps > date_tolerance(schedules[-1]), gaps, np.inf)
+
+
+def _cash_from_spot(contract: SpotContract, model: Diffusion) -> Array | None:
+    """The dividends that come out of the risky spot, with 0 for those outside the life."""
+    if (dividends := model.dividends) is None or dividends.cash is None or is_escrowed(model):
+        return None
+    times, cash, expiry = align(dividends.times, dividends.cash, contract.expiry[..., None])
+    return namespace(times, cash, expiry).where(due_by(times, expiry), cash, 0)
+
+
+def _squeeze(cash: Array, spot: Array, expiry: Array) -> Array:
+    """A dividend that leaves a share s of the spot squeezes the value's features by s, as a gap of s**2 would."""
+    xp = namespace(cash, spot, expiry)
+    left = xp.maximum(1 - 2 * cash / spot, 1 / 16)  # of a spot at the low end of the range
+    return xp.where(left < 0.75, left**2 * (expiry / DATES_COVERED), np.inf)

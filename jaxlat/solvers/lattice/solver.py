@@ -61,12 +61,15 @@ def smooth_counterpart(steps: int, model: Diffusion, precise: bool = False) -> S
 
 def _routes(steps: int, contract: SpotContract, model: Diffusion) -> list[Route]:
     """Each form is a program to compile. Under `jit` all are compiled, so there the dense one does for the opening."""
+    still = has_no_variance(contract, model)
+    routes = [Route(still, Deterministic())]
+    if not may_hold(~still):
+        return routes
     opening, dense = scales.needs_opening(contract, model), scales.needs_more_nodes(contract, model)
     sharing, usual = _can_share(contract, model, nodes=2), EventLattice(steps)
     # The usual nodes do only if they hold every spot that could share.
     wide = may_hold(sharing) and may_hold(sharing ^ _can_share(contract, model, NEARLY_USUAL))
     shared = dataclasses.replace(usual, shared=True, wide=wide)
-    routes = [Route(has_no_variance(contract, model), Deterministic())]
     if is_traced(opening):
         routes.append(Route(opening | dense, dataclasses.replace(usual, opening=True, dense=True)))
         return [*routes, Route(sharing, shared), Route(True, usual)]

@@ -154,7 +154,7 @@ def _likely_ups(chance: Array, jump: _Jump) -> tuple[Array, Array]:
     ups, nil = fewest + jnp.arange(width, dtype=chance.dtype), np.finfo(chance.dtype).eps ** 2
     ratios = jnp.maximum(steps - ups + 1, 0) * (chance + nil) / (jnp.maximum(ups, 1) * (1 - chance + nil))
     logs = jnp.cumsum(jnp.log(ratios))
-    terms = jnp.exp(logs - logs.max())
+    terms = jnp.exp(logs - lax.stop_gradient(logs).max())
     return fewest, terms / terms.sum()
 
 
