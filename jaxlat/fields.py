@@ -44,15 +44,19 @@ _FINITE = Rule(lambda x: abs(x) == np.inf, "must be finite")
 _NOT_NEGATIVE = Rule(lambda x: x < 0, "must not be negative")
 
 FINITE = (_FINITE,)
+"""The rule for a field that may be any finite number."""
 NOT_NEGATIVE = (_NOT_NEGATIVE,)
 AMOUNT = (_NOT_NEGATIVE, _FINITE)
+"""The rule for a strike or a payment: finite, and not negative."""
 POSITIVE = (Rule(lambda x: x <= 0, "must be positive"), _FINITE)
+"""The rule for a field that must be finite and above 0."""
 EXPIRY = (_NOT_NEGATIVE._replace(status=Status.EXPIRED), _FINITE)
 CORRELATION = (Rule(lambda x: abs(x) > 1, "must be between -1 and 1"),)
 VOL = (
     *AMOUNT,
     Rule(lambda x: x > MAX_VOL, f"is above {MAX_VOL:g} and looks like a percentage (write 20% as 0.2)"),
 )
+"""The rule for a vol: from 0 to 10, since anything larger is likely to be a percentage."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,13 +2,24 @@
 
 import griffe
 
-SETTINGS = {"handles", "failure", "forward_limit", "scales_with_time", "is_lognormal", "is_interface"}
+SETTINGS = {
+    "handles",
+    "solves_the_model",
+    "failure",
+    "forward_limit",
+    "scales_with_time",
+    "is_lognormal",
+    "is_interface",
+}
 PUBLIC_METHODS = {"replace", "explain", "years", "vol", "nodes_valued", "from_zero_rates", "from_implied_vols"}
+FOR_EXTENDING = {"Solver.handles", "Solver.price", "Option.sign"}
 
 
 class DocumentedMembers(griffe.Extension):
     def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
         for name, member in list(cls.members.items()):
+            if f"{cls.name}.{name}" in FOR_EXTENDING:
+                continue
             is_method = member.is_function or "property" in member.labels
             if name in SETTINGS or (is_method and name not in PUBLIC_METHODS and not _is_for_subclassing(cls)):
                 del cls.members[name]

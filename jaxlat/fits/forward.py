@@ -28,6 +28,8 @@ _BUMP = 1e-6
 
 
 class Forwards(NamedTuple):
+    """What `forwards` returns: a forward for each expiry, and a model that has them."""
+
     expiries: np.ndarray
     """Those at which some strike has both a call and a put, in rising order."""
     forwards: np.ndarray

@@ -66,6 +66,7 @@ class Solver(Generic[C, M]):
         return f"{type(self).__name__}({changed})"
 
     def price(self, contract: C, model: M) -> Array:
+        """The price of one valid option. A solver of your own defines this, and jaxlat maps it over the batch."""
         raise NotImplementedError
 
     def error(self, contract: C, model: M, price: Array) -> Array:

@@ -12,6 +12,8 @@ from jaxlat.verbs import driver
 
 
 class Bounds(NamedTuple):
+    """What `bounds` returns: each option's price lies between the two."""
+
     lower: Array
     upper: Array
 

@@ -28,6 +28,8 @@ M = TypeVar("M", bound=Model)
 
 
 class Calibration(NamedTuple, Generic[Params, M]):
+    """What `calibrate` returns: the fitted model, and how well it fits."""
+
     params: Params
     """The best parameters found, in the structure of `initial`."""
     model: M

@@ -3,7 +3,7 @@
 Doubling the spot, the strike and the cash dividends doubles the price, and one rollback serves many spots. So a
 rollback at one strike prices its neighbours too, but for the dividends' share of the strike, in which the price is
 smooth. A run of neighbouring strikes is priced at a few such shares and vols. Polynomials through those prices, less
-Black's, then stand in for the solver: a plane to place the vols, and a quartic to find them.
+Black's, then stand in for the solver: a plane through three to place the vols, and a surface through nine to find them.
 """
 
 import functools
@@ -213,7 +213,8 @@ def _nodes(powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     x, y = np.concatenate([chebyshev.chebpts1(count) for count in powers]), np.repeat(_ROWS[: len(powers)], powers)
     kept = np.arange(powers[0])[:, None] < np.array(powers)
     to_terms = np.zeros((*kept.shape, len(x)))
-    to_terms[kept] = np.linalg.inv(chebyshev.chebvander2d(x, y, np.subtract(kept.shape, 1))[:, kept.ravel()])
+    basis = np.asarray(chebyshev.chebvander2d(x, y, [size - 1 for size in kept.shape]), float)
+    to_terms[kept] = np.linalg.inv(basis[:, kept.ravel()])
     return x, y, to_terms
 
 

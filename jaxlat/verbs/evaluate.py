@@ -12,6 +12,8 @@ from jaxlat.verbs import driver
 
 
 class Evaluation(NamedTuple):
+    """What `evaluate` returns."""
+
     price: Array
     error: Array
     """The estimated absolute error of the price."""

@@ -37,6 +37,8 @@ _MAX_ROUNDS = 100
 
 
 class ImpliedVol(NamedTuple):
+    """What `implied_vol` returns."""
+
     vol: Array
     status: Array
     """A `Status` code for each quote. Where it is not OK, the vol is NaN."""
@@ -136,7 +138,7 @@ class _Quotes:
     solver: Solver | None
     bracketed: bool
 
-    def solve(self) -> tuple[Array, Array]:
+    def solve(self) -> tuple[Array, ...]:
         """Each option's vol and status."""
         # Concrete leaves stay outside the differentiable function, where they can still rule out routes.
         traced = {i: leaf for i, leaf in enumerate(self.leaves) if is_traced(leaf)}

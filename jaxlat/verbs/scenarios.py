@@ -33,8 +33,9 @@ def scenarios(
     """Every option's price in every scenario, with shape (spots, vols, times, *batch).
 
     The spot moves at once by the share `spot` (-0.1 is 10% down) and `vol` is added to the vol. Both then stay put
-    while `elapsed` years pass: see `Contract.after`. Bad input is treated as in `price`, but a scenario that takes a
-    valid option out of range, as by making its vol negative, gives NaN.
+    while `elapsed` years pass, so the fixings and barrier tests of that while see the moved spot, and its exercise
+    dates lapse. Bad input is treated as in `price`, but a scenario that takes a valid option out of range, as by
+    making its vol negative, gives NaN.
     """
     plan = driver.plan(contract, model, solver)
     driver.raise_violations(plan)
