@@ -64,6 +64,19 @@ def american_asians(draws):
     return jl.Asian(**draws.option, exercise="american", fixings=draws.expiry[:, None]), draws.flat, american(draws)
 
 
+def asians_after_cash_dividends(draws, exercise="european"):
+    """The only fixing is at expiry, after two dividends that take up to a third of the spot."""
+    times = draws.expiry[:, None] * draws.rng.uniform(0, 1, (draws.count, 2))
+    carry = np.exp((draws.rate - draws.income)[:, None] * times)
+    model = draws.flat.replace(dividends=jl.Dividends(times=times, cash=carry * draws.rng.uniform(0, 16, times.shape)))
+    truth = jl.price(jl.Vanilla(**draws.option, exercise=exercise), model, solvers.Auto("high"))
+    return jl.Asian(**draws.option, exercise=exercise, fixings=draws.expiry[:, None]), model, truth
+
+
+def american_asians_after_cash_dividends(draws):
+    return asians_after_cash_dividends(draws, "american")
+
+
 def american_floating_strikes(draws):
     """With every fixing past, the average is a fixed strike."""
     terms = {"kind": draws.kind, "expiry": draws.expiry, "fixings": [-1.0], "accrued_average": draws.strike}
@@ -92,6 +105,14 @@ def american_lookbacks(draws):
     draws.rate = -abs(draws.rate) / 8
     draws.flat = draws.flat.replace(rate=draws.rate)
     return lookbacks(draws, "american")
+
+
+def lookbacks_after_cash_dividends(draws):
+    """The spot goes ex at once, and a maximum remembers where it stood."""
+    cash = draws.rng.uniform(0, 25, draws.count)
+    contract, dividends = jl.Lookback(**draws.option), jl.Dividends(times=[1e-14], cash=cash[:, None])
+    later = contract.replace(extreme=100 - cash * (draws.sign < 0)), draws.flat.replace(spot=100 - cash)
+    return contract, draws.flat.replace(dividends=dividends), jl.price(*later)
 
 
 def floating_lookbacks(draws, exercise="european"):
@@ -169,6 +190,9 @@ BOOKS = {  # how many to draw, and the greatest deviation that the manual promis
     floating_lookbacks_on_the_lattice: (100, 3),
     maximums_on_the_lattice: (12, 4),
     american_exchanges: (30, 4),
+    asians_after_cash_dividends: (100, 3),
+    american_asians_after_cash_dividends: (100, 3),
+    lookbacks_after_cash_dividends: (100, 3),
 }
 IN_FLOAT32 = two_fixings, lookbacks, american_floating_strikes, minimums
 

@@ -65,10 +65,11 @@ class Moments(NamedTuple):
     def paying(self, cash: Array) -> Self:
         """After a dividend. It takes a larger share from a lower spot, and so spreads the log spots by 1 / kept."""
         kept = larger(1 - cash * jnp.exp(-self.lead - self.state), LEAST_KEPT)
-        of_spot = larger(self.lead_variance + self.state_variance + 2 * self.covariance, 0)
-        widened = (jnp.sqrt(self.lead_variance) + jnp.sqrt(of_spot) * (1 / kept - 1)) ** 2
+        of_spot, spread = self.lead_variance + self.state_variance + 2 * self.covariance, 1 / kept - 1
         return self._replace(
-            lead=self.lead + jnp.log(kept), lead_variance=jnp.where(kept < 1, widened, self.lead_variance)
+            lead=self.lead + jnp.log(kept),
+            lead_variance=(_deviation(self.lead_variance) + spread * _deviation(of_spot)) ** 2,
+            covariance=self.covariance + spread * (self.covariance + self.state_variance),
         )
 
 
@@ -110,6 +111,11 @@ def _axis(contract: PathOption, mean: Array, variance: Array, size: int, kink: A
     # The paths that count lie half the spot's variance below the forward for a put, and above it for a call. An
     # extreme has the spot's variance, and an average a third of it.
     skew = 0.5 if isinstance(contract, Lookback) else 1.5
-    half = REACH * jnp.sqrt(larger(variance, 0)) + skew * variance
-    spacing = jnp.broadcast_to(larger(2 * half / size, least), mean.shape)
+    half = REACH * _deviation(variance) + skew * variance
+    spacing = jnp.broadcast_to(jnp.maximum(2 * half / size, least), mean.shape)
     return Axis(kink + spacing * (jnp.round((mean - kink) / spacing) - size // 2), spacing)
+
+
+def _deviation(variance: Array) -> Array:
+    """Rounding can leave a step of no length a variance just below 0."""
+    return jnp.sqrt(jnp.maximum(variance, 0))

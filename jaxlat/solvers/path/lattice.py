@@ -84,6 +84,7 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         coarser = dataclasses.replace(self._scaled(0.5), steps=self.steps // 2)
         rough, correction = coarser._extrapolated(contract, model)
         margin = 2 if isinstance(contract, Lookback) else 3.5  # an average's exercise boundary converges less evenly
+        margin *= 1 + pays_cash(model)  # and so do the paths that a dividend takes near 0
         return margin * (abs(price - rough) + abs(correction) / 20) + rounding_error(price + model.spot, contract)
 
     def working_size(self, contract: PathOption, model: BlackScholes) -> int:
@@ -105,7 +106,7 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         line = timeline(contract, model, _cuts(lax.stop_gradient(contract), self.steps))
         fine = self._hold(contract, model, line.split(self.parts))
         rough = self._scaled(0.5)._hold(contract, model, line.split(self.parts // 2))
-        hold = larger(richardson([rough, fine], [1, 2], [1]), 0)
+        hold = larger(0, richardson([rough, fine], [1, 2], [1]))  # in this order a NaN stays one
         now = gain(contract, model.spot, opening(contract, model, line))
         exercised = contract.exercisable_today & ((now > fine) | (now > hold))
         return jnp.where(exercised, larger(now, 0), hold), fine - rough
@@ -235,14 +236,17 @@ def _diffuse_with_cash(values: Array, later: Date, leads: Array, variance: Array
     per_state = jnp.exp(-later.states.nodes(values.shape[1]))[None, None]
     risky = jnp.exp(leads)[None, :, None] - escrow * per_state
     spots = risky * jnp.exp(jumps)[:, None, None] + (escrow - cash) * per_state
-    first, weights = stencil(
-        later.leads.position(quick_log(larger(spots, jnp.exp(later.leads.first)))), len(values), _POINTS
-    )
+    inner = len(values) // 8
+    lowest, higher = jnp.exp(later.leads.nodes(len(values))[np.array([0, inner])])
+    first, weights = stencil(later.leads.position(quick_log(larger(spots, lowest))), len(values), _POINTS)
     rows = first[..., None] + jnp.arange(_POINTS, dtype=first.dtype)[None, None, None]
     entries = take(
         values.ravel(), rows * values.shape[1] + jnp.arange(values.shape[1], dtype=first.dtype)[None, None, :, None]
     )
-    return jnp.sum(chances[:, None, None, None] * weights * entries, axis=(0, 3))
+    # Cash can take a low spot far under the nodes, even to 0. The value there is taken to be linear in the spot.
+    shortfall = jnp.sum(chances[:, None, None] * larger(lowest - larger(spots, 0), 0), axis=0)
+    under = shortfall * ((values[0] - values[inner]) / (higher - lowest))[None]
+    return jnp.sum(chances[:, None, None, None] * weights * entries, axis=(0, 3)) + under
 
 
 def _diffuse(values: Array, later: Date, leads: Array, variance: Array, *_: Array) -> Array:

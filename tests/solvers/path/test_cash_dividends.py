@@ -1,4 +1,4 @@
-"""Asians and lookbacks on a stock that pays cash, against Monte Carlo."""
+"""Asians and lookbacks on a stock that pays cash, against Monte Carlo and quadrature."""
 
 import numpy as np
 import pytest
@@ -10,6 +10,8 @@ TIMES = np.arange(1, 13) / 12
 CASH = np.where(np.arange(12) == 2, 3.0, 0) + np.where(np.arange(12) == 8, 12.0, 0)
 VOL, RATE = 0.3, 0.05
 KINDS, SIGNS = ["call", "put"], (1, -1)
+EARLY_EXERCISE_ERROR = 3e-3
+"""The manual's figure at "standard"."""
 
 
 def market(model="spot", **terms):
@@ -55,6 +57,30 @@ def test_asians(model, strike):
 def test_lookbacks():
     spots, low, high = simulate("spot")
     assert_near(jl.price(jl.Lookback(kind=KINDS, expiry=1.0), market()), [spots[-1] - low, high - spots[-1]])
+
+
+@pytest.mark.slow
+def test_early_exercise_on_the_first_of_two_fixings():
+    """Both are ex-dates. Holding on is then worth half a European option, which leaves one integral."""
+    times, cash, strike = [0.5, 1.0], [3.0, 6.0], 95.0
+    normals = np.linspace(-8, 8, 8001)
+    first = 100 * np.exp((RATE - VOL**2 / 2) / 2 + VOL * 0.5**0.5 * normals) - cash[0]
+    rest = jl.Vanilla(kind="call", strike=np.maximum(2 * strike + cash[1] - first, 0), expiry=0.5)
+    held = jl.price(rest, jl.BlackScholes(spot=first, vol=VOL, rate=RATE)) / 2
+    held += np.exp(-RATE / 2) * np.maximum(first - 2 * strike - cash[1], 0) / 2
+    truth = np.exp(-RATE / 2) * np.average(np.maximum(first - strike, held), weights=np.exp(-(normals**2) / 2))
+    call = jl.Asian(kind="call", strike=strike, expiry=1.0, fixings=times, exercise=jl.Bermudan(times=times))
+    found = jl.evaluate(call, market(dividends=jl.Dividends(times=times, cash=cash)))
+    assert abs(found.price - truth) < min(found.error, EARLY_EXERCISE_ERROR)
+
+
+@pytest.mark.slow
+def test_an_american_that_never_starts_averaging_is_a_vanilla():
+    terms = {"kind": KINDS, "strike": 95.0, "expiry": 1.0, "exercise": "american"}
+    found = jl.evaluate(jl.Asian(**terms, fixings=[1.0]), market())
+    assert (
+        abs(found.price - jl.price(jl.Vanilla(**terms), market())) < np.minimum(found.error, EARLY_EXERCISE_ERROR)
+    ).all()
 
 
 def test_without_vol_the_path_is_the_forward_and_stops_at_zero():
