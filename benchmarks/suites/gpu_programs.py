@@ -4,6 +4,7 @@ These are counts, not times. The suite fails if one exceeds its budget, which gp
 """
 
 import csv
+import functools
 import importlib.util
 import multiprocessing
 from collections.abc import Iterator
@@ -21,8 +22,24 @@ from jaxlat.batching import CPU
 from jaxlat.benchmark.families import FAMILIES, Family
 
 COUNT = 65_536
-BOOKS = FAMILIES | {"four_dividends": Family(jobs.unrelated, jl.solvers.Auto, ("standard",), jl.solvers.Auto("high"))}
 FIGURES = "launches", "synchronisations", "GB"
+
+
+def _under_heston(count: int, exercise: str) -> tuple[jl.Vanilla, jl.Heston]:
+    """Each option has its own parameters, so that none shares work."""
+    options, flat = jobs.unrelated(count)
+    variances = {"variance": flat.vol**2, "long_variance": 0.06, "reversion": 1.5, "vol_of_vol": 0.6}
+    return options.replace(exercise=exercise), jl.Heston(spot=flat.spot, rate=flat.rate, correlation=-0.7, **variances)
+
+
+_SAMPLES = {
+    "four_dividends": jobs.unrelated,
+    "heston_european": functools.partial(_under_heston, exercise="european"),
+    "heston_american": functools.partial(_under_heston, exercise="american"),
+}
+BOOKS = FAMILIES | {
+    name: Family(sample, jl.solvers.Auto, ("standard",), jl.solvers.Auto("high")) for name, sample in _SAMPLES.items()
+}
 
 
 def run(settings: Settings) -> Iterator[Result]:
