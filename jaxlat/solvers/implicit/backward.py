@@ -30,6 +30,8 @@ _DEVIATIONS = 5.0
 """How far the nodes reach, in standard deviations at the vols on the way."""
 _FURTHEST = 12.0
 """In the log of the spot. Less than exp(-furthest) of the price comes from paths that return from so far away."""
+_NEARLY_NOTHING = 1e-3
+"""The share of the spot to which the nodes reach down, where dividends may take it to 0."""
 _SPREAD = 2.0
 """If all nodes were as close as those at the spot, they would reach so many of its standard deviations."""
 _MUCH_INTEREST = 0.15
@@ -134,7 +136,10 @@ def _place_nodes(model: LocalVol, expiry: Array, periods: Period, count: int) ->
         local = model.along(by_level, jnp.log(model.spot) + sides * reach)
         return reach + _DEVIATIONS / strides * larger(local, deviation)
 
-    reach = jnp.minimum(lax.fori_loop(0, strides, stride, drift + 0 * sides), _FURTHEST)
+    # Where dividends may well take the whole spot, the value bends close to 0, and is not straight below the nodes.
+    lowest = larger(jnp.exp(-_DEVIATIONS / 2 * deviation) - paid, _NEARLY_NOTHING)
+    least = jnp.where(sides < 0, -jnp.log(lowest), 0)
+    reach = jnp.minimum(larger(lax.fori_loop(0, strides, stride, drift + 0 * sides), least), _FURTHEST)
     slope = jnp.minimum(_SPREAD * jnp.hypot(deviation, drift), _FURTHEST / 4)
     stretch = jnp.full_like(reach, 3)
     for _ in range(3):  # towards sinh(stretch) / stretch = reach / slope

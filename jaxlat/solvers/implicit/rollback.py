@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import SpotContract
+from jaxlat.contracts import Barriers, SpotContract
 from jaxlat.models import LocalVol
 from jaxlat.models.curve import stretch_at
 from jaxlat.numerics.arrays import Mask, Numeric, larger
 from jaxlat.numerics.loops import largest_in_chunk
+from jaxlat.record import not_after
 from jaxlat.solvers.implicit.grid import (
     CARRIED,
     STAGE,
@@ -188,31 +189,43 @@ class Rollback:
         return jnp.where(self.contract.american & worthwhile, payoff, -jnp.inf)
 
     def _before_date(self, layers: Layers, period: Period) -> Layers:
-        """Undo Bermudan exercise, the test of the barriers, the dividend and American exercise, in that order."""
+        """Undo Bermudan exercise, the dividend and American exercise, and then the test of the barriers.
+
+        The test follows the dividend but is undone last, so that its jump is neither interpolated nor softened twice.
+        """
         values, escrowed = [layer.values for layer in layers], is_escrowed(self.model)
-        after = self.nodes + (period.escrow * period.kept - period.cash if escrowed else 0)
+        spots = self.nodes + period.escrow
         if self.contract.exercise_dates is not None:
+            after = self.nodes + (period.escrow * period.kept - period.cash if escrowed else 0)
             values[0] = jnp.where(period.exercisable & ~period.expires, self._exercise(values[0], after), values[0])
-        if (barriers := self.barriers) is not None:
-            alive: Array = 1 - barriers.are_passed(after, period.end).astype(after.dtype)
-            if barriers.monitoring is not None:
-                alive = jnp.ones_like(after)
-                for direction, exists, level, _ in barriers.sides(period.end):
-                    alive *= jnp.where(exists, soft_step(direction * (after - level), self.widths), 1)
-            # An American holder who is about to be knocked out exercises first, even before the dividend.
-            floor = self._floor((after + period.cash) / period.kept) if barriers.monitoring is not None else -jnp.inf
-            tested = alive * values[-1] + (1 - alive) * (
-                values[0] if self.knocks_in else larger(floor, barriers.rebate)
-            )
-            values[-1] = jnp.where(period.watched, tested, values[-1])
         if self.model.dividends is not None:
-            lower = self.nodes * period.kept if escrowed else period.ex_dividend(self.nodes)
+            lower = self.nodes * period.kept
+            if not escrowed:  # a dividend larger than the spot leaves 0, which is a kink
+                lower = soft_ramp(lower - period.cash, period.kept * jnp.minimum(self.widths, self.nodes))
             values = [jnp.where(period.ex_date, self._interpolate(each, lower), each) for each in values]
+        held = values[0]
         if self.contract.american is not False:
             jumps = period.ex_date | (period.watched & ~period.guarded & (not self.knocks_in))
-            exercised = self._exercise(values[0], self.nodes + period.escrow)
-            values[0] = jnp.where(self.contract.american & jumps, exercised, values[0])
+            values[0] = jnp.where(self.contract.american & jumps, self._exercise(held, spots), held)
+        if (barriers := self.barriers) is not None:
+            alive = self._survivors(barriers, period, period.kept * spots - period.cash)
+            # An American holder who is about to be knocked out exercises first, even before the dividend.
+            dead = held if self.knocks_in else larger(self._floor(spots), barriers.rebate)
+            values[-1] = jnp.where(period.watched, alive * values[-1] + (1 - alive) * dead, values[-1])
         return tuple(Layer(x, jnp.where(period.ex_date, 0, old.lift)) for x, old in zip(values, layers, strict=True))
+
+    def _survivors(self, barriers: Barriers, period: Period, ex_dividend: Array) -> Array:
+        """The share of each node that passes the test on the period's date: softened, where the value jumps."""
+        soft = jnp.ones_like(ex_dividend)
+        for direction, exists, level, _ in barriers.sides(period.end):
+            soft *= jnp.where(exists, soft_step(direction * (ex_dividend - level), period.kept * self.widths), 1)
+        if barriers.monitoring is not None:
+            return soft
+        # Walls after the date close the jump, unless the dividend changes what exercise pays. Walls before it hide it.
+        is_last = period.expires | (barriers.window is not None and not_after(barriers.window[1], period.end))
+        exercises = self.contract.american & (not self.knocks_in)
+        jumps = jnp.where(period.ex_date, is_last | exercises, is_last & ~period.guarded)
+        return jnp.where(jumps, soft, ~barriers.are_passed(ex_dividend, period.end))
 
     def _exercise(self, values: Array, spots: Array) -> Array:
         """The greater of the values and the payoff, with the kink between them softened."""

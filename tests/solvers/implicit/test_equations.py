@@ -109,6 +109,37 @@ def test_barriers_under_high_wings_match_a_pde(terms):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
+    ("kind", "strike", "exercise", "lower", "window"),
+    [
+        ("call", 85, "european", 104, (0.25, 0.25)),
+        ("call", 85, "european", 104, (0.6, 1)),
+        ("call", 85, "american", 104, (0.25, 1)),
+        ("put", 100, "american", 80, (0.125, 1)),
+        ("put", 100, "american", 80, (0, 1)),
+    ],
+)
+def test_the_jump_that_a_window_or_a_dividend_leaves_need_not_fall_on_a_node(kind, strike, exercise, lower, window):
+    terms, market = {"lower": lower, "upper": 125, "window": window}, {"rate": 0.05, "dividend_yield": 0.01}
+    option = jl.Barrier(kind=[kind], strike=strike, expiry=0.6, exercise=[exercise], **terms)
+    american, paid = exercise == "american", [(0.125, 10), (0.5, 3)]
+    truth = pde.price(
+        pde.vanilla(kind, strike), 0.6, pde.flat(0.3), dividends=paid, american=american, **terms, **market
+    )
+    flat = WINGED.replace(vols=np.full_like(WINGS, 0.3), dividends=WINGED.dividends.replace(cash=[10, 3]))
+    assert_allclose(jl.price(option, flat, BackwardEquation(80, (32, 32), 3)), truth, atol=2e-3, rtol=0)
+
+
+@pytest.mark.slow
+def test_dividends_may_take_the_whole_spot():
+    flat = WINGED.replace(vols=np.full_like(WINGS, 0.35), dividends=WINGED.dividends.replace(cash=[90, 1]))
+    market = {"rate": 0.05, "dividend_yield": 0.01, "dividends": [(0.125, 90), (0.5, 1)]}
+    truth = pde.price(pde.vanilla("put", 110), 0.6, pde.flat(0.35), **market)
+    ours = jl.price(jl.Vanilla(kind="put", strike=110, expiry=0.6), flat, BackwardEquation(80, (32, 32), 3))
+    assert_allclose(ours, truth, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
     ("contract", "dividends"),
     [
         (jl.Vanilla(kind=["call", "put"], strike=102, expiry=0.6, exercise=jl.Bermudan(times=[0.1, 0.5])), "escrowed"),
