@@ -77,10 +77,12 @@ def load(source: Source, score: Score, encoding: str | None = None, sheet: str |
         _check_size(*source.shape)
         return Table(source)
     data = _read_bytes(source)
-    if data.startswith(b"PAR1"):
-        return _load_parquet(data)
     if data.startswith(b"PK\x03\x04"):
         return _load_workbook(data, score, sheet)
+    if sheet is not None:
+        log.warning("ignored --sheet, because the input is not a workbook")
+    if data.startswith(b"PAR1"):
+        return _load_parquet(data)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an .xls or a password-protected workbook; save it as plain .xlsx or as CSV")
     return _load_text(_as_utf8(data, encoding), score)

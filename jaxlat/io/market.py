@@ -138,6 +138,8 @@ def _small_table(main: Sheet, source: object, name: str, fields: Fields) -> Shee
         source = [pair.partition("=")[::2] for pair in source.split(";" if ";" in source else ",") if pair.strip()]
     if is_list := isinstance(source, Mapping | pd.Series | list):
         pairs = source if isinstance(source, list) else list(source.items())
+        if any(isinstance(pair, int | float | str) for pair in pairs):
+            raise InputError(f"{name}: a list must hold pairs of {' and '.join(list(fields)[:2])}")
         frame = pd.DataFrame(pairs, columns=list(fields)[:2], dtype=object)
         if "proportional" in fields:
             share = frame["cash"].astype(str).str.contains("%")

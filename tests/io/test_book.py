@@ -479,3 +479,13 @@ def test_unusual_column_types_are_read_and_written(tmp_path):
     assert (contract.strike.tolist(), model.rate.tolist()) == ([1.125, 95], [0.05, 0])
     write_table(book.price(), tmp_path / "priced.parquet")
     assert pd.read_parquet(tmp_path / "priced.parquet").bucket.tolist() == ["(0, 1]", "(1, 2]"]
+
+
+def test_a_sheet_for_a_text_file_is_pointed_out(caplog):
+    assert len(read(CLEAN, sheet="Options").frame) == 2
+    assert "ignored --sheet" in caplog.text
+
+
+def test_a_list_of_dividends_needs_their_times():
+    with pytest.raises(InputError, match="pairs of time and cash"):
+        read(CLEAN, dividends=[1, 2, 3])
