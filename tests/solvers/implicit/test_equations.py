@@ -130,6 +130,16 @@ def test_the_jump_that_a_window_or_a_dividend_leaves_need_not_fall_on_a_node(kin
 
 
 @pytest.mark.slow
+def test_an_american_knock_out_whose_window_opens_on_an_ex_date_matches_the_lattice():
+    terms = {"lower": 80, "upper": 125, "upper_growth": 0.2, "rebate": 3, "window": (0.125, 0.1875)}
+    put = jl.Barrier(kind="put", strike=98, expiry=0.25, exercise="american", **terms)
+    dividends = jl.Dividends(times=[0.0625, 0.125], cash=[3, 10], proportional=[0, 0.05], model="escrowed")
+    market = {"rate": 0.08, "dividend_yield": -0.01, "dividends": dividends}
+    ours = jl.price(put, WINGED.replace(vols=np.full_like(WINGS, 0.23), **market), BackwardEquation(80, (32, 32), 3))
+    assert_allclose(ours, jl.price(put, jl.BlackScholes(spot=100, vol=0.23, **market)), atol=2e-3, rtol=0)
+
+
+@pytest.mark.slow
 def test_dividends_may_take_the_whole_spot():
     flat = WINGED.replace(vols=np.full_like(WINGS, 0.35), dividends=WINGED.dividends.replace(cash=[90, 1]))
     market = {"rate": 0.05, "dividend_yield": 0.01, "dividends": [(0.125, 90), (0.5, 1)]}
