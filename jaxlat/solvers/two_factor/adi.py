@@ -36,6 +36,9 @@ _BLUR = 1 / 4
 """The share of one step's cost of waiting over which `blurred` exercise is rounded off: a node or two."""
 _EASING = 1.7
 """The last step of a period is 2 less this times the mean."""
+_LEAST_PORTION = 1 / 4
+"""Of the steps, for a period that ends in a dividend: however short, it must spread the jump left at a barrier."""
+_DAMPED_STEPS = 2
 _OUT_OF_REACH = 1e15
 _UNSETTLED = 0.1
 """The share of the contract's size by which two grids may differ before neither is believed."""
@@ -150,23 +153,28 @@ class AdiLattice(Solver[SpotContract, Affine]):
         columns = columns_of(*spot_nodes(contract, model, periods, barriers, *served, self.spots))
         rows = rows_of(model, variance_nodes(model, contract.expiry, self.variances))
         jumps = None if model.jumps is None else jump_matrix(model.jumps, columns.spots)
-        rebate = 0 if barriers is None else barriers.rebate
+        spots, rebate = columns.spots, None if barriers is None else barriers.rebate
+        payoff = _payoff(contract, spots) - less
         jump_drift = 0 if model.jumps is None else model.jumps.intensity * model.jumps.mean_return
         # Jumps are explicit, and so stable only in steps shorter than the wait for one.
         for_jumps = 0 if model.jumps is None else 2 * model.jumps.intensity * periods.length
-        counts = multiple * jnp.ceil(self.steps / multiple * jnp.sqrt(periods.length / contract.expiry) + for_jumps)
+        portions = jnp.sqrt(periods.length / contract.expiry)
+        if barriers is not None:
+            portions = larger(portions, _LEAST_PORTION * periods.ex_date.astype(portions.dtype))
+        counts = multiple * jnp.ceil(self.steps / multiple * portions + for_jumps)
 
         def period_back(values: Array, terms: tuple[Period, Array]) -> tuple[Array, None]:
             period, count = terms
             values = _before_date(contract, model, columns, period, rebate, values)
+            if rebate is not None:
+                # An American is exercised an instant before the hit. Left to the steps, that would pass for income.
+                at_hit = jnp.where(contract.american & (payoff > rebate), payoff, rebate)
+                values = jnp.where(period.real & (columns.alive == 0)[None], at_hit[None], values)
             level = 1 if isinstance(model, Heston) else value_at(vars(model)["vol"], period.middle[None]) ** 2
             operator = Operator.of(rows, columns, jumps, level * rows.variances, period.rate, period.carry - jump_drift)
             return _steps_back(contract, operator, period, count, self.blurred, values), None
 
-        spots = columns.spots
-        values = jnp.tile(
-            jnp.where(columns.alive > 0, _payoff(contract, spots) - less, rebate), (len(rows.variances), 1)
-        )
+        values = jnp.tile(payoff, (len(rows.variances), 1))
         values, _ = lax.scan(period_back, values, (periods, lax.stop_gradient(counts)), reverse=True)
         if isinstance(model, Heston):
             values = uneven.interpolate(rows.variances, values.T, model.variance[None], 6).T
@@ -179,27 +187,43 @@ def _payoff(contract: SpotContract, spots: Array) -> Array:
     if (paying := contract.paying_range()) is None:
         return payoff
     low, high = (jnp.clip(edge, spots[0] / 2, spots[-1] * 2) for edge in paying)
+    return payoff * _share_between(spots, low, high)
+
+
+def _share_between(spots: Array, low: Array, high: Array) -> Array:
+    """The share of each node's cell that lies between two spots."""
     cells = jnp.concatenate([spots[:1], (spots[1:] + spots[:-1]) / 2, spots[-1:]])
-    return payoff * jnp.diff(jnp.clip(cells, low, high)) / jnp.diff(cells)
+    return jnp.diff(jnp.clip(cells, low, high)) / jnp.diff(cells)
 
 
 def _before_date(
-    contract: SpotContract, model: Affine, columns: Columns, period: Period, rebate: Numeric, values: Array
+    contract: SpotContract, model: Affine, columns: Columns, period: Period, rebate: Numeric | None, values: Array
 ) -> Array:
-    """The values just before the date that ends a period, from those just after. The nodes leave out any escrow."""
-    spots, alive, escrowed = columns.spots, columns.alive[None] > 0, is_escrowed(model)
+    """The values just before the date that ends a period, from those just after. The nodes leave out any escrow, and
+    one on a barrier stands for the spots just inside it."""
+    spots, escrowed = columns.spots, is_escrowed(model)
     if contract.exercise_dates is not None:
         gain = contract.gain(spots + escrowed * (period.escrow * period.kept - period.cash))[None]
-        values += jnp.where(alive & period.exercisable & ~period.expires, positive_part(gain - values, axis=1), 0)
+        values += jnp.where(period.exercisable & ~period.expires, positive_part(gain - values, axis=1), 0)
     if model.dividends is None:
         return values
+
+    def or_exercised(held: Array) -> Array:
+        if contract.american is False:
+            return held
+        return held + contract.american * positive_part(contract.gain(spots + period.escrow)[None] - held, axis=1)
+
     fallen = period.kept * spots if escrowed else period.ex_dividend(spots)
-    slope = (values[:, 1:2] - values[:, :1]) / (spots[1] - spots[0])
-    below = jnp.where(alive[0, 0], values[:, :1] + slope * (fallen - spots[0])[None], rebate)
+    slope = columns.alive[0] * (values[:, 1:2] - values[:, :1]) / (spots[1] - spots[0])
+    below = values[:, :1] + slope * (fallen - spots[0])[None]
     held = jnp.where(fallen[None] < spots[0], below, uneven.interpolate(spots, values, larger(fallen, spots[0]), 4))
-    if contract.american is not False:
-        held += contract.american * positive_part(contract.gain(spots + period.escrow)[None] - held, axis=1)
-    return jnp.where(alive & period.ex_date, held, values)
+    held = or_exercised(held)
+    if rebate is not None:
+        # The value may jump at the spot that falls onto a lower barrier, which is seldom midway between two nodes.
+        knocked = (1 - columns.alive[0]) * _share_between(spots, spots[0] / 2, (spots[0] + period.cash) / period.kept)
+        inside, outside = (or_exercised(jnp.zeros_like(values) + x) for x in (values[:, :1], rebate))
+        held += knocked[None] * (outside - inside)
+    return jnp.where(period.ex_date, held, values)
 
 
 def _steps_back(
@@ -219,10 +243,12 @@ def _steps_back(
             return operator.step(*state, dt)
         gain = contract.gain(operator.columns.spots + period.escrow_at(period.length - left))
         payoff = jnp.where(contract.american & (gain > 0), gain, -_OUT_OF_REACH)[None]
+        # With a barrier a dividend leaves a jump in the values, whose ripples would set off exercise.
+        damped = contract.barriers() is not None and contract.american & (number < _DAMPED_STEPS)
         if not blurred:
-            return operator.step(*state, dt, payoff)
+            return operator.step(*state, dt, payoff, damped=damped)
         cost = -operator.along_axes(jnp.broadcast_to(gain, values.shape))
         least = np.finfo(dt.dtype).eps ** 0.5 * (abs(gain) + operator.columns.spots)[None]
-        return operator.step(*state, dt, payoff, lax.stop_gradient(larger(_BLUR * dt * cost, least)))
+        return operator.step(*state, dt, payoff, lax.stop_gradient(larger(_BLUR * dt * cost, least)), damped)
 
     return lax.fori_loop(np.int32(0), count.astype(np.int32), step, (values, jnp.zeros_like(values)))[0]

@@ -13,11 +13,13 @@ from jax import Array, lax
 
 from jaxlat.models import Affine, Heston, Jumps
 from jaxlat.numerics import uneven
-from jaxlat.numerics.arrays import dot, larger
+from jaxlat.numerics.arrays import Mask, dot, larger
 from jaxlat.solvers.analytic.vanilla import black_with_limits
 
 _IMPLICIT = 1 / 3
 """The least share of a step that may be implicit, at any correlation (in 't Hout and Mishra 2011)."""
+_DAMPING = 1 + 0.5**0.5
+"""The share at which no ripple changes sign and the finest die at once. It is of second order too, but less exact."""
 _VARIANCE_POINTS = 5
 """Nodes in each difference along the variances. Few rows then do, and their matrices are small enough to be dense."""
 
@@ -106,7 +108,13 @@ class Operator(NamedTuple):
         return mixed if self.jumps is None else mixed + dot(values, self.jumps)
 
     def step(
-        self, values: Array, income: Array, dt: Array, payoff: Array | None = None, blur: Array | None = None
+        self,
+        values: Array,
+        income: Array,
+        dt: Array,
+        payoff: Array | None = None,
+        blur: Array | None = None,
+        damped: Mask = False,
     ) -> tuple[Array, Array]:
         """The values and the income `dt` earlier, by the modified Craig-Sneyd scheme (in 't Hout and Welfert 2009).
 
@@ -114,7 +122,7 @@ class Operator(NamedTuple):
         holder who should have exercised must be paid to wait. Each stage takes it from the one before, and corrects it.
         With a `blur`, the choice between holding and exercise is rounded off over about that much money.
         """
-        share = _IMPLICIT * dt
+        share = jnp.where(damped, _DAMPING * dt, _IMPLICIT * dt)
         lower, middle, upper = -share * self.bands
         inverse = jnp.linalg.inv(jnp.eye(len(values), dtype=dt.dtype) - share * self.rows.generator)
 

@@ -83,3 +83,23 @@ def test_a_deep_put_whose_variance_reverts_quickly():
     terms = {"variance": 0.07755, "long_variance": 0.03488, "reversion": 4.18154, "vol_of_vol": 0.7011}
     model = jl.Heston(spot=100.0, rate=0.0702, dividend_yield=0.00613, correlation=0.14823, **terms)
     assert abs(jl.price(put, model) - jl.price(put, model, jl.solvers.Auto("high"))) < 2e-3
+
+
+@slow
+def test_american_knock_outs_that_are_in_the_money_at_the_barrier():
+    """Without dividends, with one that falls onto the barrier, in a narrow corridor, and just before an ex-date."""
+    puts = jl.Barrier(
+        kind="put",
+        strike=[120, 155, 207, 102.7],
+        expiry=[2.0, 1.0, 8.5, 0.18],
+        lower=[90, 66, 82, 0],
+        upper=[np.inf, np.inf, 101.2, 100.4],
+        exercise="american",
+    )
+    dividends = jl.Dividends(times=[[np.inf], [0.6], [7.0], [2e-4]], cash=2.0)
+    terms = {"rate": 0.0, "dividend_yield": 0.04, "dividends": dividends}
+    model = MODEL.replace(variance=0.09, long_variance=0.09, vol_of_vol=0, **terms)
+    result, truth = jl.evaluate(puts, model), jl.price(puts, jl.BlackScholes(spot=100, vol=0.3, **terms))
+    np.testing.assert_allclose(result.price[:3], truth[:3], 0, 3e-3)
+    # In the last, the jump at the barrier has spread over only a few nodes by today.
+    assert abs(result.price[3] - truth[3]) < result.error[3]
