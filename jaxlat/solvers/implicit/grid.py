@@ -90,7 +90,7 @@ def lagrange_weights(nodes: Array, points: Array) -> Array:
 def times_of_variance(model: LocalVol, variances: Array, rates: Array) -> Array:
     """When each of `variances` has built up, if variance grows at these `rates` over the model's rows."""
     starts = jnp.concatenate([jnp.zeros_like(rates[:1]), model.times[:-1]])
-    ends = jnp.append(model.times[:-1], jnp.inf)
+    ends = jnp.append(model.times[:-1], jnp.full_like(model.times[-1], jnp.inf))
     built = jnp.concatenate([starts[:1], jnp.cumsum(jnp.where(ends < jnp.inf, ends - starts, jnp.inf) * rates)[:-1]])
     row = jnp.sum(built[None, 1:] < variances[:, None], axis=1)
     return starts[row] + (variances - built[row]) / rates[row]
