@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,7 +40,8 @@ class LocalVol(Diffusion):
         xp = namespace(self)
         levels, spot = align(xp.log(self.levels), xp.log(self.spot)[..., None])
         passed = xp.clip((spot - levels[..., :-1]) / xp.diff(levels, axis=-1), 0, 1)
-        rises = xp.einsum("...tl,...l->...t", xp.diff(self.vols, axis=-1), passed)
+        with jax.default_matmul_precision("highest"):
+            rises = xp.einsum("...tl,...l->...t", xp.diff(self.vols, axis=-1), passed)
         lowest, rises = align(self.vols[..., 0], rises)
         return Curve(times=[0.0], values=[0.0]).with_fields(times=self.times, values=lowest + rises)
 
