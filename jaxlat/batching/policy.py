@@ -14,7 +14,7 @@ LARGE = 8192
 """About the batch size that fills an accelerator."""
 _TABLE_VALUES = 2**17
 _REGISTERS = 16
-"""A loop over a multiple of this many options has no odd end to compile."""
+"""On a CPU, a loop over a multiple of this many options has no odd end to compile."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Policy:
     def traced_chunks(self, working_size: int, size: int, routes: int) -> tuple[int, ...]:
         """For a batch whose routes are unknown. Beside a long chunk, a short one serves a route that few take."""
         chunk = -(-size // -(-size // self.chunk(working_size)))
-        chunk += -chunk % _REGISTERS * (chunk > 2 * _REGISTERS)
+        if self.threaded and chunk > 2 * _REGISTERS:
+            chunk += -chunk % _REGISTERS
         return (chunk, chunk // 128) if routes > 1 and chunk >= LARGE else (chunk,)
 
     def workers(self) -> int:
