@@ -85,7 +85,8 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         rough, correction = coarser._extrapolated(contract, model)
         margin = 2 if isinstance(contract, Lookback) else 3.5  # an average's exercise boundary converges less evenly
         margin *= 1 + pays_cash(model)  # and so do the paths that a dividend takes near 0
-        return margin * (abs(price - rough) + abs(correction) / 20) + rounding_error(price + model.spot, contract)
+        rounding = math.sqrt(self.steps * self.parts) * rounding_error(price + model.spot, contract)
+        return margin * (abs(price - rough) + abs(correction) / 20) + rounding
 
     def working_size(self, contract: PathOption, model: BlackScholes) -> int:
         return math.prod(self._sizes(contract, model))
