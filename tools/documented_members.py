@@ -2,15 +2,7 @@
 
 import griffe
 
-SETTINGS = {
-    "handles",
-    "solves_the_model",
-    "failure",
-    "forward_limit",
-    "scales_with_time",
-    "is_lognormal",
-    "is_interface",
-}
+SETTINGS = {"handles", "failure", "forward_limit", "scales_with_time", "is_lognormal", "is_interface"}
 PUBLIC_METHODS = {"replace", "explain", "years", "vol", "nodes_valued", "from_zero_rates", "from_implied_vols"}
 FOR_EXTENDING = {"Solver.handles", "Solver.price", "Option.sign"}
 

@@ -19,7 +19,7 @@ from jaxlat.models.curve import integral
 from jaxlat.numerics.arrays import dot, larger
 from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
-from jaxlat.solvers.implicit.grid import extrapolated, keeping_solves, times_of_variance
+from jaxlat.solvers.implicit.grid import extrapolated, keeping_solves, row_ends, times_of_variance
 from jaxlat.solvers.implicit.rollback import Layers, Rollback
 from jaxlat.solvers.lattice.bounds import within_bounds
 from jaxlat.solvers.limits import escrow_violations
@@ -123,7 +123,7 @@ def _shares_of_life(model: LocalVol, expiry: Array, fewest: int, most: int) -> A
 
 def _place_nodes(model: LocalVol, expiry: Array, periods: Period, count: int) -> Array:
     """The logs of `count` nodes to either side of the spot, spaced as a sinh that reaches as far as the paths do."""
-    ends = jnp.minimum(jnp.append(model.times[:-1], jnp.full_like(model.times[-1], jnp.inf)), expiry)
+    ends = jnp.minimum(row_ends(model), expiry)
     by_level = jnp.sqrt(dot(jnp.diff(ends, prepend=jnp.zeros_like(ends[:1])), model.vols**2))
     paid = jnp.sum(periods.cash) / model.spot + jnp.sum(1 - periods.kept)
     drift = jnp.max(abs(jnp.cumsum(periods.carry * periods.length))) - jnp.log1p(-jnp.minimum(paid, 0.95))

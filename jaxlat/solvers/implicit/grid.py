@@ -87,10 +87,15 @@ def lagrange_weights(nodes: Array, points: Array) -> Array:
     return jnp.prod(factors, axis=1)
 
 
+def row_ends(model: LocalVol) -> Array:
+    """When each row of vols ends. The last never does."""
+    return jnp.append(model.times[:-1], jnp.full_like(model.times[-1], jnp.inf))
+
+
 def times_of_variance(model: LocalVol, variances: Array, rates: Array) -> Array:
     """When each of `variances` has built up, if variance grows at these `rates` over the model's rows."""
     starts = jnp.concatenate([jnp.zeros_like(rates[:1]), model.times[:-1]])
-    ends = jnp.append(model.times[:-1], jnp.full_like(model.times[-1], jnp.inf))
+    ends = row_ends(model)
     built = jnp.concatenate([starts[:1], jnp.cumsum(jnp.where(ends < jnp.inf, ends - starts, jnp.inf) * rates)[:-1]])
     row = jnp.sum(built[None, 1:] < variances[:, None], axis=1)
     return starts[row] + (variances - built[row]) / rates[row]

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.arrays import greatest, larger
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.limits import has_no_variance
 from jaxlat.solvers.path.averaging import PathOption, Timeline, step_count, timeline
@@ -41,7 +41,7 @@ class DeterministicPath(PathSolver[PathOption, BlackScholes]):
             jnp.where(contract.american, discounts * gain(contract, spots, before), 0),
         ]
         choices = jnp.concatenate([worth[-1:], *early])
-        return larger(choices[jnp.argmax(choices)], 0)
+        return larger(greatest(choices), 0)
 
 
 def _kept(model: BlackScholes, line: Timeline) -> Array:
