@@ -2,11 +2,11 @@
 
 from jaxlat.batching.eager import call_compiled
 from jaxlat.batching.groups import TILE, WHOLE_MODEL, Sharing, group_range, number_alike
-from jaxlat.batching.kernel import Execution, Kernel, jacobian
+from jaxlat.batching.kernel import Applied, Execution, Kernel
 from jaxlat.batching.mapping import map_options, map_update
 from jaxlat.batching.padding import padded
 from jaxlat.batching.policy import ACCELERATOR, CPU, Policy, to_device, using
-from jaxlat.batching.sharding import committed_device, find_mesh, on_one_device, over_devices, stays_on_device
+from jaxlat.batching.sharding import as_one_program, committed_device, find_mesh, stays_on_device
 from jaxlat.batching.threads import refuse_forked_child
 
 __all__ = [
@@ -14,20 +14,19 @@ __all__ = [
     "CPU",
     "TILE",
     "WHOLE_MODEL",
+    "Applied",
     "Execution",
     "Kernel",
     "Policy",
     "Sharing",
+    "as_one_program",
     "call_compiled",
     "committed_device",
     "find_mesh",
     "group_range",
-    "jacobian",
     "map_options",
     "map_update",
     "number_alike",
-    "on_one_device",
-    "over_devices",
     "padded",
     "refuse_forked_child",
     "stays_on_device",

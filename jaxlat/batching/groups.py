@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import as_rows, is_traced, namespace
+from jaxlat.numerics.arrays import as_rows, is_traced, namespace, where_in_batch
 from jaxlat.record import Entry
 
 if TYPE_CHECKING:
@@ -36,16 +36,14 @@ class Tiles(NamedTuple):
 
     def gather(self, entry: Entry, varies: bool) -> Array:
         """The leaf with a row for each tile, unless all options have the same."""
-        if math.prod(entry.batch_shape) == 1:
+        if not _differs(entry):
             return entry.value.reshape(entry.value.shape[len(entry.batch_shape) :])
         rows = as_rows(entry.value, self.places.shape, entry.spec.axes)
         return namespace(rows, self.members).asarray(rows)[self.members if varies else self.members[:, 0]]
 
     def scatter(self, output: Array) -> Array:
         """The tiles' output in the shape of the batch, with zeros for the options that are not chosen."""
-        xp, own = namespace(output, self.places), output.shape[2:]
-        chosen = (self.places >= 0).reshape(self.places.shape + (1,) * len(own))
-        return xp.where(chosen, output.reshape(-1, *own)[self.places], 0)
+        return where_in_batch(self.places >= 0, output.reshape(-1, *output.shape[2:])[self.places], 0)
 
 
 class Sharing(NamedTuple):
@@ -76,8 +74,7 @@ class Sharing(NamedTuple):
 
     def _by_value(self, entries: Sequence[Entry], chosen: Array) -> Tiles | None:
         """As in a chain that lists an expiry beside every strike."""
-        differing = [entry for entry in entries if math.prod(entry.batch_shape) > 1]
-        keys = [entry for entry in differing if entry.name not in self.fields]
+        keys = [entry for entry in entries if _differs(entry) and entry.name not in self.fields]
         if is_traced(chosen, [key.value for key in keys]) or (options := np.flatnonzero(chosen)).size < self.least:
             return None
         groups = number_alike([as_rows(key.value, chosen.shape, key.spec.axes)[options] for key in keys], options.size)
@@ -89,7 +86,7 @@ class Sharing(NamedTuple):
             return None
         members, places = np.repeat(options[slots == 0, None], TILE, axis=1), np.full(chosen.size, -1)
         members[tiles, slots], places[options] = options, tiles * TILE + slots
-        varying = tuple(entry.name in self.fields and math.prod(entry.batch_shape) > 1 for entry in entries)
+        varying = tuple(entry.name in self.fields and _differs(entry) for entry in entries)
         return Tiles(*cast(tuple, (members, np.ones(len(members), bool), places.reshape(chosen.shape), varying)))
 
 
@@ -109,6 +106,10 @@ def number_alike(leaves: Sequence[Array | np.ndarray], size: int) -> np.ndarray:
     columns = columns.take(order, axis=1)
     numbers[order[1:]] = np.cumsum((columns[:, 1:] != columns[:, :-1]).any(axis=0))
     return numbers
+
+
+def _differs(entry: Entry) -> bool:
+    return math.prod(entry.batch_shape) != 1
 
 
 def _along(axes: tuple[int, ...], entries: Sequence[Entry], chosen: Array) -> Tiles:

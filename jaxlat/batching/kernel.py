@@ -19,12 +19,23 @@ from jaxlat.batching.policy import Policy
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
 from jaxlat.numerics import fusion
+from jaxlat.numerics.slopes import jacobian
 
 C = TypeVar("C", bound=Contract, contravariant=True)
 M = TypeVar("M", bound=Model, contravariant=True)
-Point = TypeVar("Point")
-Value = TypeVar("Value")
+Result = TypeVar("Result")
 _OfLeaves = Callable[[Sequence[Array]], list[Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Applied(Generic[Result]):
+    """A function with its first arguments. Unlike a `partial`, it equals any other of the same parts."""
+
+    function: Callable[..., Result]
+    first: tuple
+
+    def __call__(self, *rest: object) -> Result:
+        return self.function(*self.first, *rest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,30 +70,6 @@ class Execution(Generic[C, M]):
 @functools.lru_cache(maxsize=1024)
 def sharing_of(solver: Execution) -> groups.Sharing | None:
     return solver.sharing()
-
-
-def jacobian(
-    function: Callable[[Point], Value],
-    point: Point,
-    forward_limit: float,
-    of: Callable[[Value], object] = lambda value: value,
-) -> tuple[Value, Point]:
-    """The function's value, and the Jacobian of the part that `of` selects.
-
-    Reverse mode is used if there are more than `forward_limit` inputs.
-    """
-
-    def selected(x: Point) -> tuple[object, Value]:
-        value = function(x)
-        return of(value), value
-
-    leaves, structure = jax.tree.flatten(point)
-    inputs = sum(leaf.size for leaf in leaves)
-    if [leaf.shape for leaf in leaves] == [()]:  # a batch of one tangent is slow to trace
-        _, slopes, value = jax.jvp(selected, (point,), (jax.tree.map(jnp.ones_like, point),), has_aux=True)
-        return value, jax.tree.map(lambda slope: jax.tree.unflatten(structure, [slope]), slopes)
-    slopes, value = (jax.jacrev if inputs > forward_limit else jax.jacfwd)(selected, has_aux=True)(point)
-    return value, slopes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +124,10 @@ class Kernel:
         return all(leaves[i].ndim == axes[i] for i in self.model_leaves())
 
     def model_leaves(self) -> list[int]:
-        return jax.tree.leaves(self.structure.unflatten(range(self.structure.num_leaves))[1])
+        return jax.tree.leaves(self._model_of_positions())
+
+    def _model_of_positions(self) -> Model:
+        return self.structure.unflatten(range(self.structure.num_leaves))[1]
 
     def __call__(self, leaves: Sequence[Array], in_tile: bool = False) -> list[Array]:
         if self.varying and not in_tile:
@@ -163,8 +153,7 @@ class Kernel:
 
     def _order_in_parameters(self) -> int:
         """How many times the price is differentiated in something other than the spot."""
-        _, model, *_ = self.structure.unflatten(range(self.structure.num_leaves))
-        spot = {getattr(model, "spot", None)}
+        spot = {getattr(self._model_of_positions(), "spot", None)}
         return self.gives_greeks + sum(bool(set(positions) - spot) for positions in self.derivatives)
 
 

@@ -8,8 +8,8 @@ stores a few numbers an option and never a lattice, and the rule applies again a
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +19,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlat.batching import eager, policy, staged
 from jaxlat.batching.groups import WHOLE_MODEL, Tiles
-from jaxlat.batching.kernel import Execution, Kernel, sharing_of
+from jaxlat.batching.kernel import Applied, Execution, Kernel, sharing_of
 from jaxlat.batching.policy import Policy
 from jaxlat.batching.tangents import Slopes
 from jaxlat.batching.together import map_together
 from jaxlat.fields import Number
-from jaxlat.numerics.arrays import as_rows, is_staging, is_traced, may_hold, namespace
+from jaxlat.numerics.arrays import as_rows, is_staging, is_traced, may_hold, namespace, total
 from jaxlat.record import Entry
 
 State = TypeVar("State")
@@ -33,8 +33,7 @@ _Started = Callable[[], list[Array]]
 _SPECS = functools.cache(lambda axes: Number(axes=axes))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Job:
+class _Job(NamedTuple):
     kernels: tuple[Kernel, ...]
     axes: tuple[int, ...]
     names: tuple[str, ...]
@@ -59,30 +58,22 @@ def map_options(
     return _total(parts)
 
 
-def map_update(rule: Callable[..., State], active: Array, arguments: tuple, axes: Sequence[int]) -> State:
-    """`rule(*arguments)` for each `active` option: the last argument, a state, moved on. The others get zeros.
+def map_update(rule: Callable[..., State], active: Array, news: tuple, state: State, axes: Sequence[int]) -> State:
+    """`rule(news, state)`, which moves a named tuple on, for each `active` option. The others get zeros.
 
-    `axes` is as in `map_options` for the first leaves, and 0 for any further ones.
+    `axes` is as in `map_options` for the first leaves of the `news`, and 0 for any further ones.
     """
-    leaves, structure = jax.tree.flatten(arguments)
-    kernel = Kernel(_Update(rule, tuple(leaf.dtype for leaf in leaves)), Execution(), structure)
+    leaves, structure = jax.tree.flatten((news, state))
+    kernel = Kernel(Applied(_update, (rule, tuple(leaf.dtype for leaf in leaves))), Execution(), structure)
     numbers = [leaf.astype(leaves[0].dtype) if leaf.dtype.kind == "i" else leaf for leaf in leaves]
     outputs = map_options([kernel], active.astype(np.int32) - 1, numbers, (*axes, *[0] * (len(leaves) - len(axes))))
-    before, state = jax.tree.flatten(arguments[-1])
-    return jax.tree.unflatten(state, [new.astype(old.dtype) for new, old in zip(outputs, before, strict=True)])
+    return jax.tree.map(lambda new, old: new.astype(old.dtype), type(state)(*outputs), state)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Update:
+def _update(rule: Callable, dtypes: tuple, _: Execution, *arguments: object) -> list[Array]:
     """Leaves travel in one table of floats, and here get their own types back."""
-
-    rule: Callable
-    dtypes: tuple[np.dtype, ...]
-
-    def __call__(self, _: Execution, *arguments: object) -> list[Array]:
-        leaves, structure = jax.tree.flatten(arguments)
-        state = self.rule(*jax.tree.unflatten(structure, map(jnp.astype, leaves, self.dtypes)))
-        return [x.astype(self.dtypes[0]) for x in jax.tree.leaves(state)]
+    leaves, structure = jax.tree.flatten(arguments)
+    return [x.astype(dtypes[0]) for x in rule(*jax.tree.unflatten(structure, map(jnp.astype, leaves, dtypes)))]
 
 
 def _map(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
@@ -94,26 +85,23 @@ def _in_parts(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
     # NumPy compiles nothing for a new shape.
     route, *leaves = [x if isinstance(x, jax.core.Tracer) else np.asarray(x) for x in (route, *leaves)]  # type: ignore[assignment]
     entries = list(map(Entry, job.names, leaves, map(_SPECS, job.axes)))
-    tiled = dict(_tiled(job, route, entries)) if entries and route.size > 1 else {}
-    parts = [_start_tiles(job, kernel, tiles, entries) for kernel, tiles in tiled.values()]
-    if len(tiled) < len(job.kernels):
-        kernels, route = _without(list(tiled), job.kernels, route)
-        parts.append(_start(dataclasses.replace(job, kernels=kernels) if tiled else job, route, leaves))
-    return _total([finish() for finish in parts])
-
-
-def _tiled(job: _Job, route: Array, entries: list[Entry]) -> Iterator[tuple[int, tuple[Kernel, Tiles]]]:
-    for number, kernel in enumerate(job.kernels):
+    tiled, parts = [], []
+    for number, kernel in enumerate(job.kernels if entries and route.size > 1 else ()):
         sharing = sharing_of(kernel.solver)
         if sharing and sharing is not WHOLE_MODEL and (tiles := sharing.tiles(entries, route == number)):
             member = dataclasses.replace(kernel, solver=sharing.method or kernel.solver, varying=tiles.varying)
-            yield number, (member, tiles)
+            tiled.append(number)
+            parts.append(_start_tiles(job, member, tiles, entries))
+    kernels, route = _without(tiled, job.kernels, route)
+    if kernels:
+        parts.append(_start(job._replace(kernels=kernels), route, leaves))
+    return _total([finish() for finish in parts])
 
 
 def _start_tiles(job: _Job, kernel: Kernel, tiles: Tiles, entries: list[Entry]) -> _Started:
     axes = tuple(map(operator.add, job.axes, tiles.varying))  # to the map, a tile is one option with more axes
     leaves = list(map(tiles.gather, entries, tiles.varying))
-    finish = _start(dataclasses.replace(job, kernels=(kernel,), axes=axes), tiles.used.astype(np.int32) - 1, leaves)
+    finish = _start(job._replace(kernels=(kernel,), axes=axes), tiles.used.astype(np.int32) - 1, leaves)
     return lambda: list(map(tiles.scatter, finish()))
 
 
@@ -136,7 +124,7 @@ def _without(numbers: list[int], kernels: Sequence[Kernel], route: Array) -> tup
 
 
 def _total(parts: list[list[Array]]) -> list[Array]:
-    return [functools.reduce(operator.add, outputs) for outputs in zip(*parts, strict=True)]
+    return list(map(total, zip(*parts, strict=True)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -147,7 +135,7 @@ def _differentiable(job: _Job, route: Array, leaves: list[Array]) -> list[Array]
 def _differentiate(job: _Job, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
     moving = {i: tangent for i, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)}
     kernels = tuple(kernel.differentiated(tuple(moving)) for kernel in job.kernels)
-    results = _map(dataclasses.replace(job, kernels=kernels), *primals)
+    results = _map(job._replace(kernels=kernels), *primals)
     count = len(results) // (1 + len(moving))
     values, blocks = results[:count], iter(results[count:])
     shapes, rank = [tangent.shape for tangent in moving.values()], primals[0].ndim
@@ -170,7 +158,7 @@ def _foldable(job: _Job, shared: tuple[bool, ...]) -> Callable[[Array, list[Arra
             x[:, None] if is_mapped and whole else x
             for x, is_mapped, whole in zip(leaves, mapped[1], shared, strict=True)
         ]
-        outputs = _map(dataclasses.replace(job, names=()), route, leaves)
+        outputs = _map(job._replace(names=()), route, leaves)
         return policy.to_device(outputs), [True] * len(outputs)
 
     return function

@@ -38,16 +38,8 @@ def stays_on_device(arrays: Sequence[Array]) -> bool:
     return any(x.size >= policy.LARGE for x in arrays) and not policy.current().threaded and not is_traced(arrays)
 
 
-def on_one_device(function: Callable[[list[Array]], Result], leaves: list[Array]) -> Result:
-    """`function(leaves)` as one program. The function must be hashable."""
-    key = function, policy.current(), tuple(map(jax.typeof, leaves))
-    return programs.cached(key, lambda: jax.jit(functools.partial(function)))(leaves)
-
-
-def over_devices(
-    function: Callable[[list[Array]], Result], mesh: Mesh, axes: tuple[int, ...], leaves: list[Array]
-) -> Result:
-    """`function(leaves)`, with each device taking a slice of one batch axis.
+def as_one_program(function: Callable[..., Result], mesh: Mesh | None, axes: tuple[int, ...], leaves: list) -> Result:
+    """`function(leaves)`, with each device of any mesh taking a slice of one batch axis.
 
     Each leaf broadcasts with the batch, apart from its last `axes` axes. The function must be hashable, and
     its outputs must start with the batch's axes.
@@ -56,13 +48,14 @@ def over_devices(
     return programs.cached(key, lambda: jax.jit(functools.partial(_split, function, mesh, axes)))(leaves)
 
 
-def _split(function: Callable[[list[Array]], Result], mesh: Mesh, axes: tuple[int, ...], leaves: list[Array]) -> Result:
+def _split(function: Callable[..., Result], mesh: Mesh | None, axes: tuple[int, ...], leaves: list) -> Result:
+    if mesh is None:
+        return function(leaves)
+    on_each_device = functools.partial(jax.shard_map, function, mesh=mesh, check_vma=False)
     batches = [leaf.shape[: leaf.ndim - count] for leaf, count in zip(leaves, axes, strict=True)]
     shape = np.broadcast_shapes(*batches)
     if math.prod(shape) <= 1:
-        return jax.shard_map(function, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(), check_vma=False)(
-            leaves
-        )
+        return on_each_device(in_specs=PartitionSpec(), out_specs=PartitionSpec())(leaves)
     axis = next((i for i, size in enumerate(shape) if size % mesh.size == 0), int(np.argmax(shape)))
     padding = -shape[axis] % mesh.size
     names = (*mesh.explicit_axes, *mesh.auto_axes)
@@ -78,13 +71,14 @@ def _split(function: Callable[[list[Array]], Result], mesh: Mesh, axes: tuple[in
 
     specs, inputs = [], []
     for leaf, batch in zip(leaves, batches, strict=True):
-        position = axis - (len(shape) - len(batch))
-        position = position if position >= 0 and batch[position] > 1 else -1
-        if position >= 0 and padding:  # copies of the last option, whose results are dropped
+        position = axis - len(shape) + len(batch)
+        if position < 0 or batch[position] == 1:
+            position = -1
+        elif padding:  # copies of the last option, whose results are dropped
             leaf = jnp.pad(place(leaf), [(0, padding * (i == position)) for i in range(leaf.ndim)], mode="edge")
         specs.append(split_at(position))
         inputs.append(place(leaf, position))
-    outputs = jax.shard_map(function, mesh=mesh, in_specs=(specs,), out_specs=split_at(axis), check_vma=False)(inputs)
+    outputs = on_each_device(in_specs=(specs,), out_specs=split_at(axis))(inputs)
     if not padding:
         return outputs
     return jax.tree.map(lambda x: jax.lax.slice_in_dim(place(x), 0, shape[axis], axis=axis), outputs)

@@ -6,7 +6,6 @@ all. So where the blocks are known the map is one primitive, which NumPy evaluat
 
 import dataclasses
 import functools
-import operator
 import string
 
 import jax
@@ -16,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxlat.batching.policy import to_device
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics.arrays import is_traced, namespace, total
 
 
 @dataclasses.dataclass(eq=False)
@@ -35,34 +34,27 @@ class Slopes:
         return self.forward(*tangents) if is_traced(self.blocks) else _slopes_p.bind(*tangents, slopes=self)
 
     def forward(self, *tangents: Array) -> Array:
-        terms = []
-        for block, tangent in zip(self.blocks, tangents, strict=True):
-            both, inputs, outputs = self._letters(block, tangent.shape)
-            terms.append(_product(f"{both},{inputs}->{outputs}", block, _on_host(tangent).squeeze()))
-        return to_device(functools.reduce(operator.add, terms))
+        vectors = (_on_host(tangent).squeeze() for tangent in tangents)
+        return to_device(
+            total(map(functools.partial(self._product, "{0},{1}->{2}"), self.blocks, self.shapes, vectors))
+        )
 
     def backward(self, cotangent: Array) -> list[Array]:
-        terms = []
-        for block, shape in zip(self.blocks, self.shapes, strict=True):
-            both, inputs, outputs = self._letters(block, shape)
-            terms.append(_product(f"{both},{outputs}->{inputs}", block, _on_host(cotangent)).reshape(shape))
-        return to_device(terms)
+        pairs, vector = zip(self.blocks, self.shapes, strict=True), _on_host(cotangent)
+        return to_device([self._product("{0},{2}->{1}", block, shape, vector).reshape(shape) for block, shape in pairs])
 
-    def _letters(self, block: Array, shape: tuple[int, ...]) -> tuple[str, str, str]:
-        """For `einsum`: the axes of a block, those of its input that are longer than 1, and those of the output."""
+    def _product(self, pattern: str, block: Array, shape: tuple[int, ...], vector: Array | np.ndarray) -> Array:
+        """The pattern's places are for the axes of the block, those of its input longer than 1, and the output's."""
         both = string.ascii_letters[: block.ndim]
         outputs, inputs = both[: self.value.ndim], both[: self.rank] + both[self.value.ndim :]
         aligned = zip(inputs[len(inputs) - len(shape) :], shape, strict=True)
-        return both, "".join(letter for letter, size in aligned if size != 1), outputs
+        inputs = "".join(letter for letter, size in aligned if size != 1)
+        with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
+            return namespace(block, vector).einsum(pattern.format(both, inputs, outputs), block, vector)
 
 
 def _on_host(x: Array) -> Array | np.ndarray:
     return x if is_traced(x) else np.asarray(x)
-
-
-def _product(pattern: str, block: Array, vector: Array | np.ndarray) -> Array:
-    with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
-        return namespace(block, vector).einsum(pattern, block, vector)
 
 
 def _forward(*tangents: Array, slopes: Slopes) -> Array:

@@ -1,7 +1,5 @@
 """Spread calls over the host's cores."""
 
-import collections
-import contextlib
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -15,36 +13,26 @@ _compilers = ThreadPoolExecutor(4, "jaxlat-compiler")
 
 def run_all(calls: Sequence[Callable[[], None]], workers: int) -> None:
     """The calling thread works too, which spares waking one."""
-    if len(calls) == 1:
-        return calls[0]()
-    outcomes: list[Future[None]] = [Future() for _ in calls]
-    waiting = collections.deque(zip(calls, outcomes, strict=True))
+    waiting = iter(calls)
 
     def work() -> None:
-        with contextlib.suppress(IndexError):  # none is left
-            while True:
-                call, outcome = waiting.popleft()
-                try:
-                    outcome.set_result(call())
-                except Exception as error:
-                    outcome.set_exception(error)
+        try:
+            for call in waiting:
+                call()
+        finally:
+            list(waiting)  # after an error or an interrupt, so that the other threads stop too
 
-    with contextlib.suppress(RuntimeError):  # once the main thread has ended, Python has closed every pool
-        for _ in range(min(workers, len(calls)) - 1):
-            _pool(workers).submit(work)
+    helpers = [in_background(work, _pool(workers)) for _ in calls[1:workers]]
+    work()
+    for helper in helpers:
+        if not helper.cancel():  # one that has not started has nothing left to do
+            helper.result()
+
+
+def in_background(work: Callable[[], Result], pool: ThreadPoolExecutor = _compilers) -> Future[Result]:
     try:
-        work()
-    finally:
-        waiting.clear()  # after an interrupt, so that the other threads stop too
-    for outcome in outcomes:
-        outcome.result()
-    return None
-
-
-def in_background(work: Callable[[], Result]) -> Future[Result]:
-    try:
-        return _compilers.submit(work)
-    except RuntimeError:  # the pools are closed
+        return pool.submit(work)
+    except RuntimeError:  # once the main thread has ended, Python has closed every pool
         done: Future[Result] = Future()
         done.set_result(work())
         return done

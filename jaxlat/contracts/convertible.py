@@ -12,7 +12,8 @@ from jaxlat.contracts.events import BetweenDates, Date, Event, ExerciseRight, Pa
 from jaxlat.contracts.spot import SpotContract
 from jaxlat.fields import AMOUNT, NOT_NEGATIVE, Numbers, OptionalNumbers, Rule, number
 from jaxlat.models.curve import Curve, TermStructure, falls, value_at
-from jaxlat.numerics.arrays import Numeric, larger, namespace
+from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics.guarded import larger
 from jaxlat.record import align, fill_schedule, not_after
 from jaxlat.status import Violation
 

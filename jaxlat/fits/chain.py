@@ -13,7 +13,7 @@ from jaxlat.models import BlackScholes, OneAsset, present_values
 from jaxlat.models.vol_surface import cast_to
 from jaxlat.numerics import black_on_host as black
 from jaxlat.numerics.arrays import is_traced, namespace
-from jaxlat.quote_risk import values_of
+from jaxlat.quote_risk import Quoted, values_of
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import describe
 from jaxlat.verbs import driver
@@ -115,7 +115,7 @@ def read_chain(
         bid, ask = quote_column("bid", bid, shape), quote_column("ask", ask, shape)
         usable &= (bid <= ask) & (ask > 0)
     weights = np.where(usable, quote_column("weights", 1.0 if weights is None else weights, shape), 0)
-    quotes = read_quotes(shape, price, bid, ask, weights)
+    quotes = read_quotes(shape, Quoted(price, bid, ask, weights))
     used = quotes.scale > 0
     unit = 1.0 if bid is not None else usual_half_spread or _USUAL_HALF_SPREAD * float(market.spot)
     half_spread = unit * np.sqrt(np.where(used, weights, np.nan)) / np.where(used, quotes.scale, 1)

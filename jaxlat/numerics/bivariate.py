@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import epsilon
 from jaxlat.numerics.normal import cdf, pdf
 from jaxlat.numerics.quadrature import gauss_legendre
 
@@ -43,7 +44,7 @@ def _cdf(x: Array, y: Array, correlation: Array) -> Array:
 @_cdf.defjvp
 def _cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (x, y, correlation), (dx, dy, dcorrelation) = primals, tangents
-    spread = jnp.sqrt(jnp.maximum((1 - correlation) * (1 + correlation), np.finfo(x.dtype).eps / 2))
+    spread = jnp.sqrt(jnp.maximum((1 - correlation) * (1 + correlation), epsilon(x) / 2))
     y_given_x, x_given_y = (jnp.clip((a - correlation * b) / spread, -_FAR, _FAR) for a, b in ((y, x), (x, y)))
     slope = pdf(x) * (cdf(y_given_x) * dx + pdf(y_given_x) / spread * dcorrelation) + pdf(y) * cdf(x_given_y) * dy
     return _cdf(x, y, correlation), slope
@@ -88,6 +89,6 @@ def _integral_to_one(x: Array, y: Array, correlation: Array) -> Array:
     return jnp.where(imperfect, total, 0)[0] / (2 * math.pi)
 
 
-def _rule(like: Array) -> list[Array]:
+def _rule(like: Array) -> list[np.ndarray]:
     """Nodes and weights along a new first axis."""
-    return [jnp.asarray(each.reshape(-1, *[1] * like.ndim), like.dtype) for each in gauss_legendre(_POINTS)]
+    return [each.reshape(-1, *[1] * like.ndim) for each in gauss_legendre(_POINTS, like.dtype)]

@@ -27,7 +27,7 @@ def slopes(x: np.ndarray, deviation: np.ndarray, is_call: np.ndarray) -> tuple[n
 
 def deviation(x: np.ndarray, value: np.ndarray, halvings: int = 40) -> np.ndarray:
     """The inverse of `time_value`, or NaN where there is none."""
-    low, high = (np.full(np.broadcast(x, value).shape, each) for each in _DEVIATIONS)
+    low, high = np.array(_DEVIATIONS)
     for _ in range(halvings):
         middle = np.sqrt(low * high)
         too_low = time_value(x, middle) < value

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.numerics.arrays import horner
 from jaxlat.numerics.special import quick_log
 
 
@@ -36,8 +37,8 @@ def exp(z: Array) -> Array:
     """The angle is brought within a half turn, and a quarter of it goes into the Taylor series."""
     turns = z.imag * (0.5 / np.pi)
     angle = (turns - jnp.floor(turns + 0.5)) * (np.pi / 2)
-    cos = _series([(-1) ** k / math.factorial(2 * k) for k in range(9)], angle**2)
-    sin = _series([(-1) ** k / math.factorial(2 * k + 1) for k in range(8)], angle**2) * angle
+    cos = horner([(-1) ** k / math.factorial(2 * k) for k in range(9)], angle**2)
+    sin = horner([(-1) ** k / math.factorial(2 * k + 1) for k in range(8)], angle**2) * angle
     for _ in range(2):
         cos, sin = 1 - 2 * sin * sin, 2 * sin * cos
     size = jnp.exp(z.real)
@@ -52,7 +53,7 @@ def log(z: Array) -> Array:
     for _ in range(3):
         run = run + jnp.sqrt(run**2 + rise**2)
     slope = rise / run
-    angle = 16 * slope * _series([(-1) ** k / (2 * k + 1) for k in range(11)], slope**2)
+    angle = 16 * slope * horner([(-1) ** k / (2 * k + 1) for k in range(11)], slope**2)
     return lax.complex(quick_log(squared_size(z)) / 2, angle)
 
 
@@ -66,7 +67,7 @@ def exprel(z: Array) -> Array:
     small = squared_size(z) < 0.02**2
     near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
     return jnp.where(
-        small, _series([1 / math.factorial(k + 1) for k in range(6)], near), (exp(far) - 1) * reciprocal(far)
+        small, horner([1 / math.factorial(k + 1) for k in range(6)], near), (exp(far) - 1) * reciprocal(far)
     )
 
 
@@ -74,11 +75,4 @@ def logrel(z: Array) -> Array:
     """log(1 + z) / z, likewise."""
     small = squared_size(z) < 0.005**2
     near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
-    return jnp.where(small, _series([(-1) ** k / (k + 1) for k in range(6)], near), log(1 + far) * reciprocal(far))
-
-
-def _series(coefficients: list[float], x: Array) -> Array:
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
+    return jnp.where(small, horner([(-1) ** k / (k + 1) for k in range(6)], near), log(1 + far) * reciprocal(far))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import epsilon, larger
 
 
 def positive_part(values: Array, axis: int = 0) -> Array:
@@ -15,7 +15,7 @@ def positive_part(values: Array, axis: int = 0) -> Array:
     """
     values = jnp.moveaxis(values, axis, 0)
     low, high = values[:-1], values[1:]
-    crosses = ((low > 0) != (high > 0)) & (abs(high - low) > 1000 * jnp.finfo(values.dtype).eps)
+    crosses = ((low > 0) != (high > 0)) & (abs(high - low) > 1000 * epsilon(values))
     at = low / jnp.where(crosses, low - high, 1)
     lost = jnp.where(crosses, abs(high - low) * (at * (at - 1) + 1 / 6) / 2, 0)
     edge = jnp.zeros_like(values[:1])

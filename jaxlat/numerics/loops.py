@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -44,7 +43,5 @@ def _update_in_place(target: Array, interior: Array) -> Array:
 @_update_in_place.def_vmap
 def _update_rows(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
     """JAX's own rule turns the update into a scatter, which is several times slower."""
-    rows = [
-        x if is_mapped else jnp.broadcast_to(x, (size, *x.shape)) for x, is_mapped in zip(arrays, mapped, strict=True)
-    ]
+    rows = (x if each else lax.broadcast(x, [size]) for x, each in zip(arrays, mapped, strict=True))
     return set_interior(*rows), True

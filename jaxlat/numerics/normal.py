@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.numerics.arrays import horner
+from jaxlat.numerics.guarded import smaller
+
 _TAIL = 8.0
 
 
@@ -52,10 +55,10 @@ def quick_cdf(x: Array) -> Array:
 
     The 32nd root of the tail is so smooth that one polynomial fits it, which needs no exponential.
     """
-    u = jnp.where(abs(x) > _TAIL, _TAIL, abs(x)) * (2 / _TAIL) - 1
-    coefficients, square = _tail_polynomial(17 if x.dtype == np.float64 else 9), u * u
+    u = smaller(_TAIL, abs(x)) * (2 / _TAIL) - 1
+    coefficients = _tail_polynomial(17 if x.dtype == np.float64 else 9)
     # Two short chains of Horner's rule keep the processor busier than one long one.
-    even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[k::2][::-1]) for k in (0, 1))
+    even, odd = horner(coefficients[::2], u * u), horner(coefficients[1::2], u * u)
     tail = 1 / (even + u * odd) ** 32
     return jnp.where(x > 0, 1 - tail, tail)
 

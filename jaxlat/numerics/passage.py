@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import larger, magnitude, smaller
 from jaxlat.numerics.normal import mills, pdf
 
 IMAGES = 12
@@ -71,7 +71,7 @@ def discounted_hit(corridor: Corridor, rate: Array) -> Array:
         turns = _turns(gap)
         signed = gap + 2 * turns * width
         at_end, on_the_way = (2 * turns * (turns * width + gap) * each for each in (end_width, end_width - width))
-    distance = jnp.where(signed > 0, signed, -signed)
+    distance = magnitude(signed)
     density = jnp.exp(-rate - at_end) * pdf(gap + drift)
 
     square = drift**2 + 2 * rate
@@ -110,7 +110,7 @@ def _mills_pair(z: Array, square: Array) -> Array:
     def following(order: Array, before: Array, last: Array) -> Array:
         # The sizes of R's Taylor coefficients. At large z the recurrence amplifies rounding, which the bounds stop.
         # A tie takes the bound: once the sizes underflow, the recurrence's derivatives would overflow.
-        return -larger(-larger((before - z * last) / order, 0), -last / jnp.maximum(z, 1))
+        return smaller(larger((before - z * last) / order, 0), last / jnp.maximum(z, 1))
 
     def add(state: tuple[Array, ...], order: Array) -> tuple[tuple[Array, ...], None]:
         total, power, odd, even = state

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Polynomial
 
-from jaxlat.numerics.arrays import Numeric, larger, smaller
+from jaxlat.numerics.arrays import Numeric, horner, total, with_edges
+from jaxlat.numerics.guarded import larger, quotient, smaller
 from jaxlat.numerics.once import once
 from jaxlat.numerics.quadrature import moment_samples
-from jaxlat.numerics.stencil import total
 
 _SUPPORT = 2
 _PIECES = (Polynomial.fromroots([-1, 1, 2]) / 2, Polynomial.fromroots([1, 2, 3]) / -6)
@@ -84,15 +84,10 @@ def projected(function: Callable[[Array], Array], nodes: Array) -> Array:
     return jnp.sum(jnp.asarray(weights, nodes.dtype)[None] * samples[nearby], axis=-1)
 
 
-def _neighbours(values: Array) -> tuple[Array, Array]:
-    padded = jnp.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
-    return padded[..., :-2], padded[..., 2:]
-
-
 def _above(values: Array, cut: Array) -> Array:
     """Each node's integral from `cut` upward, with the function taken as the parabola through its neighbours."""
-    below, above = _neighbours(values)
-    behind = cut < 0
+    padded, behind = with_edges(values, 1), cut < 0
+    below, above = padded[..., :-2], padded[..., 2:]
     distance = jnp.where(behind, -cut, cut)
     inside = distance < _SUPPORT
     terms = values, jnp.where(behind, below - above, above - below) / 2, (above + below) / 2 - values
@@ -107,28 +102,24 @@ def _tail_moment(power: int, distance: Array) -> Array:
     outer = outer(_SUPPORT) - outer
     inner = outer(1) + inner(1) - inner
     # About the knot, where the two pieces meet, the coefficients are small enough for float32.
-    far, extra = (piece(Polynomial([1, 1])).coef.astype(distance.dtype) for piece in (outer, inner - outer))
+    far, extra = (piece(Polynomial([1, 1])).coef.tolist() for piece in (outer, inner - outer))
     offset = distance - 1
     inside = smaller(offset, 0)
-    return _horner(far, offset) + inside**2 * _horner(extra[2:], inside)  # the pieces agree in value and slope
-
-
-def _horner(coefficients: np.ndarray, x: Array) -> Array:
-    return functools.reduce(lambda result, each: result * x + each, coefficients[-2::-1], coefficients[-1])
+    return horner(far, offset) + inside**2 * horner(extra[2:], inside)  # the pieces agree in value and slope
 
 
 def _nearest_zero(values: Array, noise: Array) -> tuple[Array, Array]:
     """From each node, the offset of a sign change within the support, and whether the function rises through it."""
-    left, right = values[..., :-1], values[..., 1:]
-    crosses = ((left > 0) != (right > 0)) & (abs(left - right) > noise[..., 1:])
-    shares = jnp.where(crosses, left / jnp.where(crosses, left - right, 1), -1)
-    padding = jnp.full_like(shares[..., :_SUPPORT], -1)
-    shares = jnp.concatenate([padding, shares, padding], axis=-1)
+    left, right = values[:-1], values[1:]
+    crosses = ((left > 0) != (right > 0)) & (abs(left - right) > noise[1:])
+    shares = quotient(left, left - right, crosses, -1)
+    padding = jnp.full_like(shares[:_SUPPORT], -1)
+    shares = jnp.concatenate([padding, shares, padding])
     # With no sign change, a rise at one end of the support or the other keeps all or nothing.
     zero = jnp.where(values > 0, -_SUPPORT, jnp.full_like(values, _SUPPORT))
     behind = values > 0
     for cell in (-2, 1, -1, 0):
-        share = shares[..., _SUPPORT + cell :][..., : values.shape[-1]]
+        share = shares[_SUPPORT + cell :][: len(values)]
         zero = jnp.where(share >= 0, cell + share, zero)
         behind = jnp.where(share >= 0, cell < 0, behind)
     return once(zero), behind == (values > 0)

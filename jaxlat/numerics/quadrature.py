@@ -5,18 +5,19 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
-from jaxlat.numerics.arrays import dot
+from jaxlat.numerics.arrays import choose, dot
 
 _SLIVERS = 32
 _ROUGHEST = 128
 """A break roughens up to four slivers, so this places 32 of them."""
 
 
-def gauss_legendre(points: int) -> tuple[np.ndarray, np.ndarray]:
+def gauss_legendre(points: int, dtype: DTypeLike = float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(points)
-    return (nodes + 1) / 2, weights / 2
+    return np.asarray((nodes + 1) / 2, dtype), np.asarray(weights / 2, dtype)
 
 
 def moment_samples(function: Callable[[Array], Array], first: Array, width: Array, count: int) -> Array:
@@ -53,8 +54,8 @@ def _bisected(function: Callable[[Array], Array], centres: Array, width: Array, 
         left, right = function(centre - quarter), function(centre + quarter)
         go_left = abs(low - 2 * left + middle) > abs(middle - 2 * right + high)
         settled = jnp.where(go_left, middle + 4 * right + high, low + 4 * left + middle) / 12
-        halves = zip((centre - quarter, low, left, middle), (centre + quarter, middle, right, high), strict=True)
-        return total + share * settled, share / 2, *(jnp.where(go_left, *pair) for pair in halves)
+        halves = (centre - quarter, low, left, middle), (centre + quarter, middle, right, high)
+        return total + share * settled, share / 2, *choose(go_left, *halves)
 
     samples = [function(centres + side * width / 2) for side in (-1, 0, 1)]
     start = (jnp.zeros_like(samples[1]), jnp.ones_like(width), centres, *samples)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxlat.numerics.guarded import epsilon
+from jaxlat.numerics.slopes import with_slope
 
 _MAX_ITERATIONS = 100
 _PATIENCE = 12
@@ -23,7 +25,7 @@ def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Arr
     the iterations are never differentiated.
     """
     guess, low, high, scale = lax.stop_gradient((guess, low, high, jnp.minimum(scale, 1)))
-    eps = np.finfo(guess.dtype).eps
+    eps = epsilon(guess)
     tolerance = eps**0.5 * scale + 4 * eps * (abs(low) + abs(high))
 
     def solve(function: Callable[[Array], Array], start: Array) -> Array:
@@ -33,7 +35,7 @@ def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Arr
 
         def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, x, low, high, _ = state
-            value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
+            value, slope = with_slope(function, x)
             low, high = jnp.where(value >= 0, x, low), jnp.where(value > 0, high, x)
             newton = x - value / slope
             trusted = (low <= newton) & (newton <= high) & ((count < _PATIENCE) | (count % 2 == 1))
@@ -51,5 +53,5 @@ def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Arr
 def _divide(linear: Callable[[Array], Array], value: Array) -> Array:
     """Solve linear(x) = value. Where the function is flat to rounding, the root is taken not to move."""
     slope = linear(jnp.ones_like(value))
-    falls = slope < -(np.finfo(value.dtype).eps ** 2)
+    falls = slope < -(epsilon(value) ** 2)
     return jnp.where(falls, value, 0) / jnp.where(falls, slope, 1)

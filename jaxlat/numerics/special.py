@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.numerics.arrays import horner
+
 
 def exprel(x: Array) -> Array:
     """(exp(x) - 1) / x, with accurate derivatives at and near 0."""
     small = abs(x) < 0.1
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
-    series = jnp.zeros_like(x)
-    for power in range(9, -1, -1):
-        series = series * near + 1 / math.factorial(power + 1)
+    series = horner([1 / math.factorial(power + 1) for power in range(10)], near)
     return jnp.where(small, series, jnp.expm1(far) / far)
 
 
@@ -27,9 +27,8 @@ def quick_log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, np.int64)
     power = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (power << 52), np.float64)
-    ratio, series = (mantissa - 1) / (mantissa + 1), jnp.zeros_like(x)
-    for odd in range(19, 0, -2):
-        series = series * ratio**2 + 2 / odd
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = horner([2 / odd for odd in range(1, 20, 2)], ratio**2)
     return power.astype(np.int32) * math.log(2) + ratio * series
 
 

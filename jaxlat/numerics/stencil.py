@@ -1,10 +1,7 @@
 """Interpolation in evenly spaced tables."""
 
-import functools
 import itertools
 import math
-import operator
-from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,14 +10,10 @@ from jax import Array, lax
 
 def lagrange_weights(offset: Array, points: int) -> Array:
     """Along a new last axis, the weights on entries 0, 1, ... of the polynomial through `points` of them."""
-    entries = np.arange(points)
-    others = np.array([np.delete(entries, i) for i in entries]).T
-    scales = [(-1) ** (points - 1 - i) / (math.factorial(i) * math.factorial(points - 1 - i)) for i in range(points)]
-
-    def along(row: object) -> Array:
-        return jnp.asarray(row, offset.dtype).reshape((1,) * offset.ndim + (points,))
-
-    return functools.reduce(operator.mul, (offset[..., None] - along(row) for row in others), along(scales))
+    entries, shape = np.arange(points, dtype=offset.dtype), (1,) * offset.ndim + (points,)
+    others = np.array([np.delete(entries, i) for i in range(points)]).T
+    scales = 1 / (entries - others).prod(axis=0)
+    return math.prod((offset[..., None] - row.reshape(shape) for row in others), start=scales.reshape(shape))
 
 
 def cell_of(position: Array) -> Array:
@@ -32,27 +25,29 @@ def cell_of(position: Array) -> Array:
     return jnp.floor(lax.stop_gradient(position) + 0.01 / math.pi)
 
 
-def stencil(position: Array, size: int, points: int) -> tuple[Array, Array]:
-    """The first index and the weights that interpolate a table at `position`. Beyond its ends it is constant."""
+def stencil(position: Array, size: int, points: int, kink: Array | None = None) -> tuple[Array, Array]:
+    """The first index and the weights that interpolate a table at `position`. Beyond its ends it is constant.
+
+    They use only nodes on one side of the node at `kink`.
+    """
     position = jnp.clip(position, 0, size - 1)
-    first = jnp.clip(cell_of(position) - (points // 2 - 1), 0, size - points)
+    first = cell_of(position) - (points // 2 - 1)
+    if kink is not None:
+        node = jnp.round(kink)
+        first = jnp.where(position < node, jnp.minimum(first, node + 1 - points), jnp.maximum(first, node))
+    first = jnp.clip(first, 0, size - points)
     return first.astype(jnp.int32), lagrange_weights(position - first, points)
 
 
 def interpolate(table: Array, position: Array, points: int, kink: Array | None = None) -> Array:
-    """The table at one position along its first axis, from nodes on one side of the node at `kink`."""
-    first, weights = stencil(position, len(table), points)
-    if kink is not None:
-        node = jnp.round(kink).astype(first.dtype)
-        first = jnp.where(position < node, jnp.minimum(first, node + 1 - points), jnp.maximum(first, node))
-        first = jnp.clip(first, 0, len(table) - points)
-        weights = lagrange_weights(jnp.clip(position, 0, len(table) - 1) - first, points)
+    """The table at one position along its first axis."""
+    first, weights = stencil(position, len(table), points, kink)
     return jnp.sum(lax.dynamic_slice_in_dim(table, first, points) * weights.reshape(-1, *[1] * (table.ndim - 1)), 0)
 
 
-def polynomial(values: list[Array], position: Array) -> Array:
+def polynomial(values: Array, position: Array) -> Array:
     """The polynomial through `values` at 0, 1, 2, ..."""
-    return newton(forward_differences(values), position)
+    return newton(forward_differences(list(values)), position)
 
 
 def forward_differences(values: list[Array]) -> list[Array]:
@@ -74,8 +69,3 @@ def newton(coefficients: list[Array], position: Array) -> Array:
 def take(table: Array, index: Array) -> Array:
     """Indexing without the checks on range and sign, which would cost more than the look-up."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def total(terms: Iterable[Array]) -> Array:
-    """The sum of the terms as one fused expression."""
-    return functools.reduce(operator.add, terms)

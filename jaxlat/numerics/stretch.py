@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import magnitude
 from jaxlat.numerics.special import quick_log
 
 
@@ -44,5 +45,5 @@ class Stretch(NamedTuple):
 
 def _exp_asinh(x: Array) -> Array:
     """exp(asinh(x)). A product of these needs one log, where each asinh is several kernels and a scalar call."""
-    size = jnp.where(x > 0, x, -x) + jnp.sqrt(1 + x**2)
+    size = magnitude(x) + jnp.sqrt(1 + x**2)
     return jnp.where(x > 0, size, 1 / size)

@@ -14,6 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+IMPLICIT_SHARE = 1 - 0.5**0.5
+"""With this share of each of its two stages implicit, a step is of second order and kills the finest ripples at once.
+For a linear equation it is then TR-BDF2 (Bank et al. 1985)."""
 _NAME = "tridiagonal solution"
 KEEPING_SOLVES = jax.checkpoint_policies.save_only_these_names(_NAME)
 """The policy under which a checkpoint stores a solver's pivots and solutions, and nothing else."""
@@ -27,20 +30,17 @@ def solver(lower: Array, middle: Array, upper: Array) -> Callable[[Array], Array
     `lower` must start with 0, and `upper` end with it. Nothing is pivoted, which suits the matrices of diffusions.
     Derivatives solve further systems with the same pivots, and never go through the sweeps.
     """
-    diagonals = lower, middle, upper
     transposed = shifted(upper, 1), middle, shifted(lower, -1)
     inverses = checkpoint_name(1 / _pivots(*lax.stop_gradient((middle, lower * transposed[0]))), _NAME)
 
     def multiply(values: Array) -> Array:
         return lower * shifted(values, 1) + middle * values + upper * shifted(values, -1)
 
-    def solve(known: Array) -> Array:
-        forward, backward = (
-            lambda _, known, matrix=matrix: _solutions(*matrix, inverses, known) for matrix in (diagonals, transposed)
-        )
-        return checkpoint_name(lax.custom_linear_solve(multiply, known, forward, backward), _NAME)
+    def solving(*diagonals: Array) -> Callable:
+        return lambda _, known: _solutions(*diagonals, inverses, known)
 
-    return solve
+    both_ways = solving(lower, middle, upper), solving(*transposed)
+    return lambda known: checkpoint_name(lax.custom_linear_solve(multiply, known, *both_ways), _NAME)
 
 
 def shifted(values: Array, places: int) -> Array:

@@ -1,10 +1,11 @@
 """The default solver, which picks a method for each option."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from jaxlat.contracts import Capped, Contract, Rainbow, SpotContract, Vanilla
-from jaxlat.features import Term
-from jaxlat.models import Affine, BlackScholes, Flat, LocalVol, Model, OneAsset, TwoAssets
+from jaxlat.contracts import Contract, Rainbow, SpotContract, Vanilla
+from jaxlat.models import Affine, BlackScholes, LocalVol, Model, OneAsset, TwoAssets
 from jaxlat.models.curve import extremes
 from jaxlat.numerics.arrays import Mask, is_staging
 from jaxlat.solvers.american.iteration import BoundaryIteration
@@ -34,40 +35,46 @@ _PLANE_STEPS = {"fast": (128, 256), "standard": (512, 768), "high": (1536, 2048)
 """For American exercise, and for Bermudan, whose kinks cost more."""
 
 
-class _FlatVanillas(Solver[Vanilla, Flat]):
-    accuracy: str
+class Auto(Solver[Contract, Model]):
+    """The best method for each option, at an `accuracy` of "fast", "standard" or "high"."""
 
-    handles = BoundaryIteration.handles
+    accuracy: str = "standard"
 
-    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
-        return _ITERATION[self.accuracy].routes(contract, model)
+    handles = (*CappedFormula.handles, *Lattice.handles, WITH_ANY_DIVIDENDS, EUROPEAN, EARLY)
 
+    def __post_init__(self) -> None:
+        check_word(self, "accuracy", ACCURACIES)
 
-class _CappedOptions(Solver[Capped, Flat]):
-    accuracy: str
+    def explain(self, contract: Contract, model: Model) -> np.ndarray:
+        """The method chosen for each option, as text for people to read; "" for an invalid option."""
+        plan = make_plan(contract, model, self)
+        return np.array([*map(repr, plan.solvers), ""])[plan.route]
 
-    handles = CappedFormula.handles
+    def routes(self, contract: Contract, model: Model) -> list[Route]:
+        solvers: list[Solver] = [_ITERATION[self.accuracy], CappedFormula()]
+        for solver in solvers:
+            if solver.covers(contract, model):
+                return solver.routes(contract, model)
+        family: Callable[..., list[Route]] = self._on_spot
+        if not Lattice().covers(contract, model):
+            family = self._on_two_assets if isinstance(contract, Rainbow) else self._on_path
+        return family(contract, model)
 
-    def routes(self, contract: Capped, model: Flat) -> list[Route]:
-        return CappedFormula().routes(contract, model)
+    def check(self, contract: Contract, model: Model) -> None:
+        super().check(contract, model)
+        check_precision(self.accuracy, contract)
 
-
-class _SpotContracts(Solver[SpotContract, OneAsset]):
-    accuracy: str
-
-    handles = Lattice.handles
-
-    def routes(self, contract: SpotContract, model: OneAsset) -> list[Route]:
+    def _on_spot(self, contract: SpotContract, model: OneAsset) -> list[Route]:
         formulas = BlackScholesFormula(), DigitalFormula(), BarrierFormula(), TouchFormula(), Transform()
         routes = _european(contract, model, *formulas)
         if type(contract) is Vanilla and contract.exercise_dates is None:
             routes += self._shortcuts(contract, model)
-        return [*routes, *Lattice(accuracy=self.accuracy).routes(contract, model)]
+        return routes + Lattice(accuracy=self.accuracy).routes(contract, model)
 
     def _shortcuts(self, contract: Vanilla, model: OneAsset) -> list[Route]:
         """For calls and puts that need no rollback of their own."""
         forward = _FORWARD[self.accuracy]
-        flat: Solver = _FlatVanillas(self.accuracy)
+        flat: Solver = _ITERATION[self.accuracy]
         european = contract.with_fields(exercise="european")
         if isinstance(model, LocalVol) and model.shape == () and forward.covers(european, model):
             return forward.shortcuts(contract, model)
@@ -79,55 +86,15 @@ class _SpotContracts(Solver[SpotContract, OneAsset]):
             return only_where(_always_waits(contract, model), Transform().routes(contract, model))
         return []
 
-
-class _PathOptions(Solver[PathOption, BlackScholes]):
-    accuracy: str
-
-    handles = (WITH_ANY_DIVIDENDS,)
-
-    def routes(self, contract: PathOption, model: BlackScholes) -> list[Route]:
+    def _on_path(self, contract: PathOption, model: BlackScholes) -> list[Route]:
         quick = _european(contract, model, *european_solvers(self.accuracy))
-        return [*quick, *lattice_for(self.accuracy, contract).routes(contract, model)]
+        return quick + lattice_for(self.accuracy, contract).routes(contract, model)
 
-
-class _Rainbows(Solver[Rainbow, TwoAssets]):
-    accuracy: str
-
-    handles = (EUROPEAN, EARLY)
-
-    def routes(self, contract: Rainbow, model: TwoAssets) -> list[Route]:
+    def _on_two_assets(self, contract: Rainbow, model: TwoAssets) -> list[Route]:
         limit, formula = european_solver(contract).routes(contract, model)
-        lattice = PlaneLattice(_PLANE_STEPS[self.accuracy][Term.BERMUDAN in contract.features()])
+        lattice = PlaneLattice(_PLANE_STEPS[self.accuracy][contract.exercise_dates is not None])
         held = contract.european is True or contract.european | _never_exercised(contract, model)
         return [limit, Route(held, formula.solver), Route(True, lattice)]
-
-
-_FAMILIES = (_FlatVanillas, _CappedOptions, _SpotContracts, _PathOptions, _Rainbows)
-"""The first that covers a batch routes it."""
-
-
-class Auto(Solver[Contract, Model]):
-    """The best method for each option, at an `accuracy` of "fast", "standard" or "high"."""
-
-    accuracy: str = "standard"
-
-    handles = tuple(features for family in _FAMILIES for features in family.handles)
-
-    def __post_init__(self) -> None:
-        check_word(self, "accuracy", ACCURACIES)
-
-    def explain(self, contract: Contract, model: Model) -> np.ndarray:
-        """The method chosen for each option, as text for people to read; "" for an invalid option."""
-        plan = make_plan(contract, model, self)
-        return np.array([*map(repr, plan.solvers), ""])[plan.route]
-
-    def routes(self, contract: Contract, model: Model) -> list[Route]:
-        families: list[Solver] = [family(self.accuracy) for family in _FAMILIES]
-        return next(family for family in families if family.covers(contract, model)).routes(contract, model)
-
-    def check(self, contract: Contract, model: Model) -> None:
-        super().check(contract, model)
-        check_precision(self.accuracy, contract)
 
 
 def _european(contract: Contract, model: Model, *solvers: Solver) -> list[Route]:

@@ -2,25 +2,24 @@
 
 import dataclasses
 import functools
+import math
 import numbers
 from collections.abc import Collection, Iterable, Iterator
-from typing import ClassVar, Generic, NamedTuple, TypeVar, cast, dataclass_transform
+from typing import ClassVar, Generic, NamedTuple, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlat.batching import Execution
+from jaxlat.batching.kernel import C, Execution, M
 from jaxlat.contracts import Contract
 from jaxlat.features import Feature, Handled, Term, name_of, unhandled
 from jaxlat.models import Model
 from jaxlat.numerics.arrays import Mask
+from jaxlat.numerics.guarded import epsilon
 from jaxlat.status import Status, Violation
 
 ACCURACIES = ("fast", "standard", "high")
-
-C = TypeVar("C", bound=Contract, contravariant=True)
-M = TypeVar("M", bound=Model, contravariant=True)
 
 
 class Route(NamedTuple):
@@ -88,8 +87,8 @@ class Routing(Generic[C, M]):
         """Raise if the solver cannot handle this kind of contract and model."""
         if self.covers(contract, model):
             return
-        features = contract.features() | model.features()
-        able = [cls.__name__ for cls in PUBLIC_SOLVERS if _covers(cast(type, cls), frozenset(features))]
+        features = frozenset(contract.features() | model.features())
+        able = [cls.__name__ for cls in PUBLIC_SOLVERS if _covers(cls, features)]
         lacking = min((unhandled(features, each) for each in self.handles), key=len, default=features)
         refused = _listed(map(name_of, lacking), "and")
         if others := features - lacking:
@@ -117,9 +116,10 @@ class Solver(Method[C, M], Routing[C, M], Execution[C, M]):
 
     def __repr__(self) -> str:
         """The call that makes this solver, without the settings that are at their defaults."""
-        shown = (field for field in dataclasses.fields(self) if field.repr)
-        settings = ((field.name, getattr(self, field.name), field.default) for field in shown)
-        changed = ", ".join(f"{name}={value!r}" for name, value, usual in settings if value != usual)
+        settings = ((field, getattr(self, field.name)) for field in dataclasses.fields(self))
+        changed = ", ".join(
+            f"{field.name}={value!r}" for field, value in settings if field.repr and value != field.default
+        )
         return f"{type(self).__name__}({changed})"
 
     def price(self, contract: C, model: M) -> Array:
@@ -131,7 +131,7 @@ class Solver(Method[C, M], Routing[C, M], Execution[C, M]):
         return smooth.for_curvature(contract) if order > 1 else smooth
 
 
-PUBLIC_SOLVERS: list[type[Solver]] = []
+PUBLIC_SOLVERS: list[type] = []
 """Those that an error message may suggest. The package fills it in."""
 
 
@@ -167,7 +167,34 @@ class WithDerivativesOf(Solver[Contract, Model]):
 def rounding_error(size: Array, contract: Contract | None = None) -> Array:
     """What rounding may leave in a sum of terms of this size, and of the size of the contract's strike."""
     strike = getattr(contract, "strike", None)
-    return 16 * jnp.finfo(size.dtype).eps * (abs(size) + (0 if strike is None else abs(strike)))
+    return 16 * epsilon(size) * (abs(size) + (0 if strike is None else abs(strike)))
+
+
+class KinkedSolver(Solver[C, M]):
+    """A published tree. Its price is piecewise linear in the spot and saw-toothed in the other inputs.
+
+    So a smooth counterpart of like resolution gives its derivatives, and measures its error.
+    """
+
+    steps: int
+
+    most_steps: ClassVar[int]
+
+    def __post_init__(self) -> None:
+        check_count(self, "steps", 1, self.most_steps)
+
+    def counterpart(self, contract: C, model: M, precise: bool = False) -> Solver:
+        """For the derivatives or, if `precise`, for the error."""
+        raise NotImplementedError
+
+    def error(self, contract: C, model: M, price: Array) -> Array:
+        return error_against(self.counterpart(contract, model, precise=True), contract, model, price)
+
+    def differentiable(self, contract: C, model: M) -> Solver:
+        return WithDerivativesOf(self, self.counterpart(contract, model))
+
+    def resolution(self) -> float:
+        return 2 / math.sqrt(self.steps)
 
 
 def error_against(reference: Solver, contract: Contract, model: Model, price: Array) -> Array:

@@ -4,19 +4,16 @@
 where that is a line of the formula, and `path/limits.py` follows an average or an extreme along the same path.
 """
 
-from collections.abc import Iterator
-
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Barriers, Contract, SpotContract, Vanilla
 from jaxlat.models import OneAsset
-from jaxlat.numerics.arrays import Mask, Numeric, greatest, running_sum
+from jaxlat.numerics.arrays import Mask, Numeric, running_sum
+from jaxlat.numerics.guarded import epsilon, greatest, least_deviation, log_ratio, or_one, quotient, smaller
 from jaxlat.record import date_tolerance
-from jaxlat.solvers.base import Solver
-from jaxlat.solvers.timeline import Period, on_each_date, timeline
-from jaxlat.status import Violation
+from jaxlat.solvers.base import Route, Solver
+from jaxlat.solvers.timeline import Period, ends_on_any, timeline
 
 _SEARCH_TIMES = 1024
 """The exercise times tried in each period for a payoff of unknown shape."""
@@ -27,7 +24,7 @@ _Outcome = tuple[Mask, Numeric]
 
 def has_no_variance(contract: Contract, model: OneAsset) -> Array:
     """Where the spot cannot leave its forward, to rounding."""
-    return (model.total_variance(contract.expiry) <= (16 * np.finfo(model.spot.dtype).eps) ** 2) | (model.spot == 0)
+    return (model.total_variance(contract.expiry) <= least_deviation(model.spot) ** 2) | (model.spot == 0)
 
 
 def is_deterministic(contract: Contract, model: OneAsset) -> Array:
@@ -36,12 +33,9 @@ def is_deterministic(contract: Contract, model: OneAsset) -> Array:
     return still | (contract.strike == 0) if isinstance(contract, Vanilla) else still
 
 
-def escrow_violations(contract: Contract, model: OneAsset) -> Iterator[Violation]:
-    """The escrowed model needs something left for the vol to act on."""
-    if model.dividends is not None and model.dividends.model == "escrowed":
-        escrow = model.dividends.escrow(model.rate, model.dividend_yield, contract.expiry)
-        requirement = 'must exceed the present value of the escrowed dividends (model="spot" has no such limit)'
-        yield Violation("spot", model.spot, (escrow > 0) & (escrow >= model.spot), requirement)
+def after_the_limit(solver: Solver, contract: Contract, model: OneAsset) -> list[Route]:
+    """The routes of a solver of calls and puts that leaves that case to `Deterministic`."""
+    return [Route(is_deterministic(contract, model), Deterministic()), Route(True, solver)]
 
 
 class Deterministic(Solver[SpotContract, OneAsset]):
@@ -52,10 +46,10 @@ class Deterministic(Solver[SpotContract, OneAsset]):
         if contract.american is False:
             return greatest(values)
         # At expiry 0 all exercise times tie. Choosing as for a slightly longer life makes theta the limit from above.
-        horizon = jnp.where(contract.expiry > 0, contract.expiry, np.finfo(values.dtype).eps ** 0.5)
+        horizon = jnp.where(contract.expiry > 0, contract.expiry, epsilon(values) ** 0.5)
         longer = _outcomes(*lax.stop_gradient((contract.with_fields(expiry=horizon), model)))
         best = values.max()
-        tied = values >= best - 8 * np.finfo(values.dtype).eps * abs(best)  # XLA may round two uses of a value apart
+        tied = values >= best - 8 * epsilon(values) * abs(best)  # XLA may round two uses of a value apart
         return values[jnp.argmax(jnp.where(tied, jnp.nan_to_num(longer), -jnp.inf))]
 
     def error(self, contract: SpotContract, model: OneAsset, price: Array) -> Array:
@@ -69,9 +63,6 @@ class Deterministic(Solver[SpotContract, OneAsset]):
 
     def working_size(self, contract: SpotContract, model: OneAsset) -> int:
         return 32 if contract.has_linear_gain else _SEARCH_TIMES
-
-    def violations(self, contract: SpotContract, model: OneAsset) -> Iterator[Violation]:
-        return escrow_violations(contract, model)
 
 
 def _outcomes(contract: SpotContract, model: OneAsset) -> Array:
@@ -96,7 +87,7 @@ def _outcomes(contract: SpotContract, model: OneAsset) -> Array:
         during = periods.guarded & (wait <= periods.length)
         watched = periods.real & barriers.are_live(periods.end, date_tolerance(periods.end))
         if barriers.monitoring is not None:
-            watched &= on_each_date(periods, barriers.monitoring).any(axis=1)
+            watched &= ends_on_any(periods, barriers.monitoring)
         hits = during | (watched & barriers.are_passed(closing, periods.end))
         by_end, before = hit_today | (jnp.cumsum(hits) > 0), hit_today | (jnp.cumsum(hits) > hits)
         wait = jnp.where(during, wait, periods.length)
@@ -110,7 +101,7 @@ def _outcomes(contract: SpotContract, model: OneAsset) -> Array:
 
     exercisable = periods.expires
     if contract.exercise_dates is not None:
-        exercisable |= on_each_date(periods, contract.exercise_dates).any(axis=1)
+        exercisable |= ends_on_any(periods, contract.exercise_dates)
     outcomes += [
         (today & contract.exercisable_today, contract.exercise_value(model.spot)),
         (on_date & exercisable, closing_discount * contract.exercise_value(closing)),
@@ -128,9 +119,8 @@ def _time_to_hit(barriers: Barriers, periods: Period, opening: Array) -> Array:
     wait = jnp.full_like(opening, jnp.inf)
     for direction, exists, level, growth in barriers.sides(periods.start):
         closing_in = exists & (direction * (growth - periods.carry) > 0) & (opening > 0) & (level > 0)
-        gap = jnp.log(jnp.where(closing_in, opening, 1) / jnp.where(closing_in, level, 1))
-        time = gap / jnp.where(closing_in, growth - periods.carry, 1)
-        wait = jnp.where(closing_in & (time < wait), time, wait)
+        time = quotient(log_ratio(opening, level, closing_in), growth - periods.carry, closing_in, jnp.inf)
+        wait = smaller(time, wait)
     return jnp.where(barriers.are_passed(opening, periods.start), 0, wait)
 
 
@@ -142,6 +132,6 @@ def _shares(contract: SpotContract, periods: Period, opening: Array, first: Arra
     cash = contract.gain(0 * opening)
     interest, income = -periods.rate * cash, (periods.rate - periods.carry) * (contract.gain(opening) - cash)
     turns = (interest * income > 0) & (periods.carry != 0) & (last > first)
-    interest, income, carry, span = (jnp.where(turns, x, 1) for x in (interest, income, periods.carry, last - first))
+    interest, income, carry, span = or_one(turns, interest, income, periods.carry, last - first)
     turn = jnp.clip((jnp.log(interest / income) / carry - first) / span, 0, 1)
     return jnp.stack([jnp.zeros_like(turn), jnp.ones_like(turn), lax.stop_gradient(turn)])

@@ -12,8 +12,9 @@ from jax import Array
 from jaxlat.contracts import Contract, Option
 from jaxlat.contracts.base import KINDS
 from jaxlat.features import Term
-from jaxlat.models import Model
-from jaxlat.numerics.arrays import Mask, known_value, may_hold, namespace
+from jaxlat.models import Model, OneAsset
+from jaxlat.models.present_values import cash_owed, is_escrowed
+from jaxlat.numerics.arrays import Mask, is_traced, known_value, may_hold, namespace
 from jaxlat.record import Entry, WordArray, broadcast_shape
 from jaxlat.solvers.base import Route, Solver
 from jaxlat.status import Status, Violation
@@ -43,7 +44,7 @@ class Plan:
 
     @property
     def traced(self) -> bool:
-        return any(isinstance(entry.value, jax.core.Tracer) for entry in self.entries)
+        return is_traced([entry.value for entry in self.entries])
 
     @property
     def dtype(self) -> np.dtype:
@@ -57,15 +58,11 @@ class Plan:
 
 def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) -> Plan:
     """Raise on wrong structure; record impossible values in the status. `extras` are further per-option inputs."""
-    for name, given, kind in (
-        ("contract", contract, Contract),
-        ("model", model, Model),
-        ("solver", solver, Solver),
-    ):
+    for given, kind in ((contract, Contract), (model, Model), (solver, Solver)):
         if not isinstance(given, kind):
-            what = (
-                f"the class {given.__name__}; call it to make one" if isinstance(given, type) else type(given).__name__
-            )
+            name, what = kind.__name__.lower(), type(given).__name__
+            if isinstance(given, type):
+                what = f"the class {given.__name__}; call it to make one"
             raise TypeError(f"{name} must be a jaxlat {name}, got {what}")
     contract = with_kind_as_data(contract)
     model, of_surface = stand_in(contract, model)
@@ -90,7 +87,12 @@ def _route(solver: Solver, contract: Contract, model: Model) -> tuple[tuple[Solv
     solver.check(contract, model)
     priced, refusals = _within_reach(solver, contract, model)
     solvers, route = assign(solver.routes(priced, model))
-    rules = *contract.violations(), *model.violations(), *refusals, *_solver_violations(solvers, route, priced, model)
+    rules = [*contract.violations(), *model.violations(), *refusals, *_escrow_violations(contract, model)]
+    for number, method in enumerate(solvers):
+        routed = namespace(route).asarray(route == number)
+        rules += [
+            each._replace(bad=each.bad & routed[..., *[None] * each.axes]) for each in method.violations(priced, model)
+        ]
     return solvers, route, [violation for violation in rules if _occurs(violation.bad)]
 
 
@@ -113,8 +115,7 @@ def _occurs(condition: Mask | np.ndarray) -> bool:
 def describe(violation: Violation) -> str:
     """A concrete violation in words: the field, the rule, the first bad index and value, and the count."""
     bad, values = np.broadcast_arrays(violation.bad, np.asarray(violation.value))
-    index = np.unravel_index(np.argmax(bad), bad.shape)
-    value = values[index].item()
+    value = values[bad][0].item()
     shown = f"{value:.7g}" if isinstance(value, float) else repr(value)
     return f"{violation.field} {violation.requirement}: got {shown}{locate(bad)}"
 
@@ -167,7 +168,7 @@ def assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Array]:
     live: list[Route] = []
     left = cast(Array, np.True_)
     for number, (when, solver) in enumerate(routes, start=1):
-        takes_all = number == len(routes) or not _occurs(np.logical_not(when) if isinstance(when, bool) else ~when)
+        takes_all = number == len(routes) or not _occurs(when ^ True)
         # Under `jit`, `left` is unknown. A route that is known to be closed must still not be compiled.
         if (takes_all or _occurs(when)) and _occurs(when := left if takes_all else left & when):
             live.append(Route(when, solver))
@@ -181,10 +182,9 @@ def assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Array]:
     return solvers, route
 
 
-def _solver_violations(
-    solvers: tuple[Solver, ...], route: Array, contract: Contract, model: Model
-) -> Iterator[Violation]:
-    for number, solver in enumerate(solvers):
-        for violation in solver.violations(contract, model):
-            routed = namespace(route).asarray(route == number)
-            yield violation._replace(bad=violation.bad & routed.reshape(routed.shape + (1,) * violation.axes))
+def _escrow_violations(contract: Contract, model: Model) -> Iterator[Violation]:
+    """The escrowed model needs something left for the vol to act on."""
+    if isinstance(model, OneAsset) and is_escrowed(model):
+        escrow = cash_owed(model, contract.expiry)
+        requirement = 'must exceed the present value of the escrowed dividends (model="spot" has no such limit)'
+        yield Violation("spot", model.spot, (escrow > 0) & (escrow >= model.spot), requirement)

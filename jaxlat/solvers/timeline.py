@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import SpotContract
+from jaxlat.contracts import Contract, SpotContract
+from jaxlat.contracts.spot import Barriers
 from jaxlat.models import OneAsset
 from jaxlat.models.curve import value_at
+from jaxlat.models.present_values import is_escrowed
 from jaxlat.numerics.arrays import Numeric, least_after, namespace, running_sum
+from jaxlat.numerics.guarded import larger
 from jaxlat.record import align, date_tolerance, due_by
 
 
@@ -56,8 +59,7 @@ class Period(NamedTuple):
         return self.escrow * jnp.exp(self.carry * (time - self.length))
 
     def ex_dividend(self, spot: Array) -> Array:
-        left = self.kept * spot - self.cash
-        return jnp.where(left < 0, 0, left)
+        return larger(0, self.kept * spot - self.cash)
 
 
 def event_schedules(contract: SpotContract, model: OneAsset) -> list[Array]:
@@ -66,15 +68,26 @@ def event_schedules(contract: SpotContract, model: OneAsset) -> list[Array]:
     return schedules if model.dividends is None else [model.dividends.times, *schedules]
 
 
+def most_dates(contract: SpotContract, model: OneAsset) -> int:
+    return sum(schedule.shape[-1] for schedule in event_schedules(contract, model))
+
+
+def guards_of(contract: SpotContract) -> Barriers | None:
+    """The barriers, if they are watched continuously."""
+    barriers = contract.barriers()
+    return barriers if barriers and barriers.monitoring is None else None
+
+
 def pays_in_life(contract: SpotContract, model: OneAsset) -> Array:
     """For a whole batch: where a dividend falls due by expiry."""
     if model.dividends is None:
         return namespace(contract).zeros_like(contract.expiry, bool)
-    return due_by(*align(model.dividends.times, contract.expiry[..., None])).any(-1)
+    return is_due(model.dividends.times, contract).any(-1)
 
 
-def is_escrowed(model: OneAsset) -> bool:
-    return model.dividends is not None and model.dividends.model == "escrowed" and model.dividends.cash is not None
+def is_due(times: Array, contract: Contract) -> Array:
+    """For a whole batch: which dates of a schedule fall in each option's life."""
+    return due_by(*align(times, contract.expiry[..., None]))
 
 
 def timeline(contract: SpotContract, model: OneAsset, cuts: Sequence[Array] = ()) -> Period:
@@ -97,18 +110,23 @@ def timeline(contract: SpotContract, model: OneAsset, cuts: Sequence[Array] = ()
     lengths, middles = ends - starts, (starts + ends) / 2
     rate = value_at(model.rate, middles)
     carry = rate - value_at(model.dividend_yield, middles)
-    guarded, barriers = jnp.zeros_like(real), contract.barriers()
-    if barriers is not None and barriers.monitoring is None:
+    guarded = never = jnp.zeros_like(real)
+    if barriers := guards_of(contract):
         guarded = real & barriers.are_live(middles)
     expires, zeros = real & (following == jnp.inf), jnp.zeros_like(lengths)
-    unpaid = jnp.zeros_like(real), zeros + 1, zeros, zeros
-    periods = Period(real, starts, lengths, earliest, latest, rate, carry, guarded, expires, *unpaid)
+    periods = Period(
+        real, starts, lengths, earliest, latest, rate, carry, guarded, expires, never, zeros + 1, zeros, zeros
+    )
     return _with_dividends(periods, model)
 
 
 def on_each_date(periods: Period, times: Array) -> Array:
     """A mask of periods by times."""
     return jax.vmap(Period.ends_on, (0, None))(periods, times)
+
+
+def ends_on_any(periods: Period, *schedules: Array) -> Array:
+    return on_each_date(periods, jnp.concatenate(schedules)).any(axis=1)
 
 
 def latest_real(real: Array) -> Array:

@@ -16,12 +16,13 @@ from jaxlat.contracts import Contract
 from jaxlat.fields import to_numbers
 from jaxlat.models import Model
 from jaxlat.numerics.arrays import Numeric, is_traced, namespace
+from jaxlat.numerics.guarded import epsilon
 from jaxlat.quote_risk import Minimum, Quoted, values_of, without_derivative
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import locate
 from jaxlat.verbs import driver
 from jaxlat.verbs.price import price_one, price_or_nan
-from jaxlat.verbs.quotes import Quotes, check_errors, in_vols, read_quotes, vols_or_limits
+from jaxlat.verbs.quotes import check_errors, in_vols, read_quotes, vols_or_limits
 
 _METHODS = ("trf", "L-BFGS-B")
 
@@ -154,14 +155,14 @@ def calibrate(
         # An optimiser also stops after a step that is merely short, or when rounding defeats its line search.
         start: np.ndarray | None = problem.start
         while start is not None:
-            start = _descend(problem, minimise(problem, start, limits, tolerance, history.report), limits, tolerance)
+            start = _descend(problem, *minimise(problem, start, limits, tolerance, history.report), limits, tolerance)
         history.doubt = problem.doubt(history.loss)
-    model = problem.build(problem.params(history.x))
+    model = problem.build(history.x)
     result = history.result(model, np.asarray(price_or_nan(contract, model, solver)) - problem.quotes.price)
     if not is_traced(quoted):
         return result
     x = problem.minimum(history.x, limits).follow(problem.in_units(quoted, model), problem.quotes.price.shape)
-    return traced_result(result, x, problem.params(x), problem.build(problem.params(x)))
+    return traced_result(result, x, problem.params(x), problem.build(x))
 
 
 class _Problem(Generic[Params]):
@@ -182,13 +183,11 @@ class _Problem(Generic[Params]):
         errors: str,
     ) -> None:
         start, self._unravel = ravel_pytree(initial)
-        self.start, self._dtype, self._solver = np.asarray(start, float), start.dtype, solver
-        self.eps = float(np.finfo(start.dtype).eps)
+        self.start, self._dtype, self.eps = np.asarray(start, float), start.dtype, epsilon(start)
         # New functions, so that JAX cannot reuse a trace made when the values they close over were different.
-        self.build = jax.jit(lambda params: build(params))
-        self._penalty = jax.jit(lambda params: jnp.asarray(penalty(params)) if penalty else jnp.zeros(0))
-        params = self.params(self.start)
-        model, first_penalty = self.build(params), self._penalty(params)
+        self.build = jax.jit(lambda x: build(self.params(x)))
+        self._penalty = jax.jit(lambda x: jnp.asarray(penalty(self.params(x))) if penalty else jnp.zeros(0))
+        model, first_penalty = self.build(self.start), self._penalty(self.start)
         if is_traced(contract, model, first_penalty):
             raise TypeError("calibrate has derivatives in its quotes, but none in the contract, build or penalty")
         self.adds_penalty = first_penalty.ndim == 0
@@ -196,9 +195,9 @@ class _Problem(Generic[Params]):
             raise ValueError("penalty must be finite at the initial parameters")
 
         plan = driver.plan(contract, model, solver)
-        self.quotes: Quotes = read_quotes(plan.status.shape, *quoted)
-        self._contract, self._in_vols, self._first = contract, errors == "vol", model
-        measured = read_quotes(plan.status.shape, *self.in_units(quoted, model))
+        self.quotes = read_quotes(plan.status.shape, quoted)
+        self._contract, self._solver, self._in_vols, self._first = contract, solver, errors == "vol", model
+        measured = read_quotes(plan.status.shape, self.in_units(quoted, model))
         used = measured.scale > 0
         self._rows = np.flatnonzero(used)
         self._target, self._scale, self._weights = (column[used] for column in measured)
@@ -215,24 +214,21 @@ class _Problem(Generic[Params]):
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
         """The vector whose squares sum to the loss."""
-        params = self.params(x)
-        residuals = np.concatenate([self._errors(params), np.ravel(self._penalty(params))], dtype=float)
+        residuals = np.concatenate([self._errors(x), np.ravel(self._penalty(x))], dtype=float)
         self._was_invalid.append(not np.isfinite(residuals).all())
         return residuals
 
     def loss(self, x: np.ndarray) -> float:
-        params = self.params(x)
-        penalty = np.asarray(self._penalty(params), float)
-        return float(np.sum(np.square(self._errors(params))) + (penalty if self.adds_penalty else np.sum(penalty**2)))
+        return float(np.sum(np.square(self._errors(x)))) + float(self._added(x))
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
-        of_errors = np.asarray(jax.jacfwd(lambda x: self._errors(self.params(x)))(x))
-        of_penalty = jax.jacfwd(lambda x: self._penalty(self.params(x)).ravel())(x)
+        of_errors = self._slopes(x)
+        of_penalty = jax.jacfwd(self._penalty)(x).reshape(-1, len(x))
         self._responds = bool(of_errors.any())
         return np.concatenate([of_errors, of_penalty], dtype=float)
 
     def loss_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        misfit, gradient = jax.value_and_grad(lambda x: jnp.sum(self._errors(self.params(x)) ** 2))(x)
+        misfit, gradient = jax.value_and_grad(lambda x: jnp.sum(self._errors(x) ** 2))(x)
         added, added_gradient = jax.value_and_grad(self._added)(x)
         self._responds = bool(np.any(gradient)) or not misfit
         self._was_invalid.append(not np.isfinite(misfit + added))
@@ -258,32 +254,27 @@ class _Problem(Generic[Params]):
 
     def minimum(self, x: np.ndarray, limits: np.ndarray) -> Minimum:
         """What the prices' own curvature adds to the loss's is taken by differences, which need no further program."""
-
-        def errors(x: Array | np.ndarray) -> Array:
-            return self._errors(self.params(x))
-
-        misses, slopes, root = (
-            np.asarray(errors(x), float),
-            np.asarray(jax.jacfwd(errors)(x), float),
-            self._weights**0.5,
-        )
+        misses, slopes, root = np.asarray(self._errors(x), float), self._slopes(x), self._weights**0.5
         steps = self.eps**0.25 * (abs(x) + 0.01)
         room = np.array([x - limits[0], limits[1] - x])
         free = room.min(axis=0) > self.eps**0.25 * steps
         curvature = slopes.T @ slopes + np.asarray(jax.hessian(self._added)(x), float) / 2
         for i in () if self.is_exact(misses @ misses) else np.flatnonzero(free):
             step = steps[i] * (1 if room[1, i] > room[0, i] else -1)
-            pull = jax.grad(lambda x: jnp.sum(errors(x) * misses))(x + step * (np.arange(len(x)) == i))
+            pull = jax.grad(lambda x: jnp.sum(self._errors(x) * misses))(x + step * (np.arange(len(x)) == i))
             curvature[i] += (pull - misses @ slopes) / step
         in_spreads = slopes / root[:, None], root / self._scale, self._weights, misses / root
         return Minimum(x, (curvature + curvature.T) / 2, free, self._rows, *in_spreads)
 
     def _added(self, x: Array | np.ndarray) -> Array:
-        value = self._penalty(self.params(x))
+        value = self._penalty(x)
         return value if self.adds_penalty else jnp.sum(value**2)
 
-    def _errors(self, params: Params) -> Array:
-        model = self.build(params)
+    def _slopes(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(jax.jacfwd(self._errors)(x), float)
+
+    def _errors(self, x: Array | np.ndarray) -> Array:
+        model = self.build(x)
         prices = price_or_nan(self._contract, model, self._solver)
         if not self._in_vols:
             return (prices.ravel()[self._rows] - self._target) * self._scale
@@ -294,27 +285,24 @@ class _Problem(Generic[Params]):
 
 
 _Report = Callable[[np.ndarray, float], None]
+_Rest = tuple[np.ndarray, np.ndarray]
+"""Where an optimiser stopped, and the gradient there."""
 
 
-class _Rest(NamedTuple):
-    """Where an optimiser stopped."""
-
-    x: np.ndarray
-    gradient: np.ndarray
-
-
-def _descend(problem: _Problem, rest: _Rest, limits: np.ndarray, tolerance: float) -> np.ndarray | None:
+def _descend(
+    problem: _Problem, rest: np.ndarray, gradient: np.ndarray, limits: np.ndarray, tolerance: float
+) -> np.ndarray | None:
     """A clearly better point along the projected gradient, or None if there is no use in going on."""
-    loss = problem.loss(rest.x)
+    loss = problem.loss(rest)
     if problem.is_exact(loss) or problem.doubt(loss):
         return None
     worthwhile = max(10 * tolerance, 1e3 * problem.eps) * abs(loss)
     # A parameter is held by its bound if going all the way there would gain next to nothing.
-    room = abs(np.where(rest.gradient > 0, limits[0], limits[1]) - rest.x)
-    gradient = np.where(np.minimum(room, 1e100) * abs(rest.gradient) > worthwhile, rest.gradient, 0)
+    room = abs(np.where(gradient > 0, limits[0], limits[1]) - rest)
+    gradient = np.where(np.minimum(room, 1e100) * abs(gradient) > worthwhile, gradient, 0)
     fall = abs(loss)
     while fall > worthwhile and gradient @ gradient > 0:
-        x = np.clip(rest.x - fall / (gradient @ gradient) * gradient, *limits)
+        x = np.clip(rest - fall / (gradient @ gradient) * gradient, *limits)
         if problem.loss(x) < loss - worthwhile:
             return x
         fall /= 8
@@ -345,7 +333,7 @@ def _gauss_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
     # The gradient's size depends on the units of the quotes, so it ends the fit only when it vanishes.
     stops = {"ftol": tolerance, "xtol": tolerance, "gtol": 1e-15, "max_nfev": 2**31 - 1}
     result = scipy.optimize.least_squares(residuals, start, jacobian, limits, x_scale="jac", **stops)
-    return _Rest(result.x, 2 * result.grad)
+    return result.x, 2 * result.grad
 
 
 def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tolerance: float, report: _Report) -> _Rest:
@@ -364,7 +352,7 @@ def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
 
     def step(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         try:
-            report(intermediate_result.x.copy(), intermediate_result.fun * unit)
+            report(intermediate_result.x, intermediate_result.fun * unit)
         except StopIteration:
             stopped.append(True)
             raise
@@ -375,13 +363,13 @@ def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
     )
     if stopped:
         raise StopIteration
-    return _Rest(result.x, result.jac * unit)
+    return result.x, result.jac * unit
 
 
 def _flat_bounds(bounds: object, initial: object) -> np.ndarray:
     """The lower and the upper bound on each number in `initial`, as two rows."""
     leaves = jax.tree.leaves_with_path(initial)
-    if not sum(np.size(leaf) for _, leaf in leaves):
+    if not any(np.size(leaf) for _, leaf in leaves):
         raise ValueError("initial holds no parameters")
     if bounds is None:
         bounds = (None, None)
@@ -407,4 +395,4 @@ def _flat_bounds(bounds: object, initial: object) -> np.ndarray:
         ):
             if bad.any():
                 raise ValueError(complaint + locate(bad))
-    return np.array([np.concatenate([np.ravel(x) for x in side]) for side in (lower, upper)])
+    return np.array([np.concatenate(side, axis=None) for side in (lower, upper)])

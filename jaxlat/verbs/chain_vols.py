@@ -21,10 +21,12 @@ from jaxlat.batching import TILE, number_alike
 from jaxlat.contracts import Contract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Dividends, Flat, Model
-from jaxlat.models.present_values import discount, prepaid_forward
+from jaxlat.models.present_values import discount
 from jaxlat.numerics import black_on_host as black
+from jaxlat.numerics.arrays import pick
 from jaxlat.record import due_by
 from jaxlat.solvers import Auto, Solver
+from jaxlat.solvers.analytic.vanilla import present_values
 from jaxlat.solvers.lattice.solver import NEARLY_USUAL
 from jaxlat.solvers.timeline import pays_in_life
 from jaxlat.verbs import driver
@@ -88,7 +90,7 @@ def solve(options: Rows, series: np.ndarray, quotes: np.ndarray, floors: np.ndar
     runs = _runs(np.where(usable, series, -1), everything, rough)
     if not len(runs):
         return Guesses(*(np.zeros(0, dtype) for dtype in (int, float, bool, float)))
-    own, vol, quote = _Black(*(x[runs] for x in everything)), rough[runs], quotes[runs]
+    own, vol, quote = pick(everything, runs), rough[runs], quotes[runs]
     for powers, below, above in _PASSES:
         strip = _Strip.around(own.strike, vol, below, above)
         vols, (terms, doubt) = strip.vols(strip.place(own.strike)), _fit(options, runs, own, strip, powers, solver)
@@ -111,10 +113,8 @@ class _Black(NamedTuple):
 
     @classmethod
     def of(cls, contract: Vanilla, model: Flat) -> "_Black":
-        asset, cash = prepaid_forward(model, contract.expiry), contract.strike * discount(model.rate, contract.expiry)
-        return cls(
-            *np.broadcast_arrays(model.spot, contract.strike, contract.is_call, contract.expiry**0.5, asset, cash)
-        )
+        terms = model.spot, contract.strike, contract.is_call, contract.expiry**0.5, *present_values(contract, model)
+        return cls(*np.broadcast_arrays(*terms))
 
     def price(self, vol: np.ndarray) -> np.ndarray:
         strike = self.cash / self.asset

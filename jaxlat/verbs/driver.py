@@ -1,9 +1,8 @@
 """The path that every verb takes: plan the batch, map a function of one option over it, report failures."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,10 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxlat import batching
-from jaxlat.batching import Kernel, map_options, to_device
+from jaxlat.batching import Applied, Kernel, map_options, to_device
 from jaxlat.contracts import Contract
-from jaxlat.fields import Number
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import is_staging, is_traced, known_value, may_hold, namespace
+from jaxlat.numerics.arrays import is_staging, is_traced, known_value, may_hold, namespace, where_in_batch
 from jaxlat.record import Entry, broadcast_shape
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.plan import Plan, describe, locate, make_plan
@@ -50,8 +48,7 @@ def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> Outcome:
         return Outcome(outputs, status)
     for number, solver in enumerate(plan.solvers):
         status = namespace(failed, status).where(failed & (plan.route == number), np.int32(solver.failure[0]), status)
-    ok, xp = status == Status.OK, namespace(outputs, status)
-    return Outcome([xp.where(ok.reshape(ok.shape + (1,) * (x.ndim - rank)), x, np.nan) for x in outputs], status)
+    return Outcome([where_in_batch(status == Status.OK, x, np.nan) for x in outputs], status)
 
 
 def _padded(plan: Plan) -> tuple[Contract, Model]:
@@ -100,11 +97,8 @@ def on_devices(
             return to_device(verb(contract, model, solver, *extras), device)
         entries = [*contract.entries(), *model.entries(), *extras]
         broadcast_shape(entries)
-        local = _Local(verb, structure, solver, tuple((entry.name, entry.spec) for entry in extras))
-        if mesh is None:
-            result = batching.on_one_device(local, leaves)
-        else:
-            result = batching.over_devices(local, mesh, tuple(entry.spec.axes for entry in entries), leaves)
+        local = Applied(_of_leaves, (verb, structure, solver, tuple((entry.name, entry.spec) for entry in extras)))
+        result = batching.as_one_program(local, mesh, tuple(entry.spec.axes for entry in entries), leaves)
     first = jax.tree.leaves(result)[0]
     if not is_traced(first) and first.is_fully_addressable and not hasattr(result, "status") and jnp.isnan(first).any():
         with jax.set_mesh(None):  # on the host the verb sees values, and raises if they are impossible
@@ -112,16 +106,11 @@ def on_devices(
     return result
 
 
-@dataclasses.dataclass(frozen=True)
-class _Local(Generic[Result]):
-    """A verb as a hashable function of one device's leaves."""
-
-    verb: Callable[..., Result]
-    structure: PyTreeDef
-    solver: Solver | None
-    extras: tuple[tuple[str, Number], ...]
-
-    def __call__(self, leaves: list[Array]) -> Result:
-        contract, model, *values = self.structure.unflatten(leaves)
-        extras = (Entry(name, value, spec) for (name, spec), value in zip(self.extras, values, strict=True))
-        return self.verb(contract, model, self.solver, *extras)
+def _of_leaves(
+    verb: Callable[..., Result], structure: PyTreeDef, solver: Solver | None, extras: tuple, leaves: list[Array]
+) -> Result:
+    """The verb on one device's leaves. `extras` has the name and the spec of each further input."""
+    contract, model, *values = structure.unflatten(leaves)
+    return verb(
+        contract, model, solver, *(Entry(name, x, spec) for (name, spec), x in zip(extras, values, strict=True))
+    )

@@ -6,11 +6,11 @@ from jax import Array
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import MAX_VOL
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import first_of
 from jaxlat.numerics.black_inverse import black_deviation
+from jaxlat.numerics.guarded import first_of, or_one, smaller
 from jaxlat.numerics.special import quick_log
 from jaxlat.solvers import Solver
-from jaxlat.solvers.analytic.vanilla import lognormal_terms
+from jaxlat.solvers.analytic.vanilla import present_values
 from jaxlat.status import Status
 from jaxlat.verbs.vol_search import price_resolution
 
@@ -20,15 +20,14 @@ _SATURATED = 15.0
 
 def european_vol(_: Solver, contract: Vanilla, model: BlackScholes, quote: Array) -> tuple[Array, Array]:
     """One option's vol, or 0 if it has none, and its status."""
-    asset, discount, _variance = lognormal_terms(model, contract.expiry)
-    cash, resolution = contract.strike * discount, price_resolution(contract, model)
+    (asset, cash), resolution = present_values(contract, model), price_resolution(contract, model)
     time_value, room = quote - contract.intrinsic(asset, cash), jnp.minimum(asset, cash)
     inside = (time_value > resolution) & (time_value < room - resolution) & (contract.expiry > 0)
 
-    asset, cash, expiry = (jnp.where(inside, x, 1) for x in (asset, cash, contract.expiry))
-    share = jnp.where(inside, time_value, 0.5) / jnp.where(asset < cash, asset, cash)
-    log_ratio = quick_log(asset / cash)
-    vol = black_deviation(jnp.where(asset < cash, -log_ratio, log_ratio), share) / jnp.sqrt(expiry)
+    asset, cash, expiry = or_one(inside, asset, cash, contract.expiry)
+    share = jnp.where(inside, time_value, 0.5) / smaller(asset, cash)
+    moneyness = quick_log(asset / cash)
+    vol = black_deviation(jnp.where(asset < cash, -moneyness, moneyness), share) / jnp.sqrt(expiry)
     saturates = MAX_VOL**2 * contract.expiry > _SATURATED**2
     status = first_of(
         (quote != quote, Status.MISSING),

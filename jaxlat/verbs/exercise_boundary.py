@@ -13,7 +13,9 @@ from jaxlat.contracts import Vanilla
 from jaxlat.fields import Number, to_numbers
 from jaxlat.models import Flat, OneAsset
 from jaxlat.models.curve import value_at
-from jaxlat.numerics.arrays import larger, namespace
+from jaxlat.numerics.arrays import namespace
+from jaxlat.numerics.guarded import epsilon, larger, quotient
+from jaxlat.numerics.slopes import with_slope
 from jaxlat.record import Entry, align, due_by, not_after
 from jaxlat.solvers import BoundaryIteration, Solver
 from jaxlat.solvers.base import WithDerivativesOf
@@ -54,7 +56,7 @@ def exercise_boundary(contract: Vanilla, model: OneAsset, times: ArrayLike, solv
 
 def _boundary_of_one(solver: Solver, contract: Vanilla, model: Flat, times: Array) -> tuple[Array, Array]:
     """A marker that the driver takes for success, and the boundary, in which NaN and inf are answers."""
-    last = contract.expiry * (1 - np.finfo(times.dtype).eps ** 0.5)  # at expiry, give the limit from before
+    last = contract.expiry * (1 - epsilon(times) ** 0.5)  # at expiry, give the limit from before
 
     def at(time: Array) -> Array:
         elapsed, drop = _coming_dividend(contract, model, jnp.clip(time, 0, last), last)
@@ -84,7 +86,7 @@ def _coming_dividend(contract: Vanilla, model: OneAsset, time: Array, last: Arra
         0 * time if x is None else jnp.sum(jnp.where(paid, x, 0)) for x in (dividends.proportional, dividends.cash)
     )
     # A dividend on the expiry date is still to come at `last`, so the price holds it already.
-    size = jnp.where(date <= last, 1, np.finfo(time.dtype).eps)
+    size = jnp.where(date <= last, 1, epsilon(time))
     return jnp.where(near.any(), jnp.minimum(date, last), time), _Drop(size * share, size * cash)
 
 
@@ -111,7 +113,7 @@ def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Arr
         spot = boundary * jnp.exp(-contract.sign * count * gap)
         (_, slope), (push, _) = jax.jvp(functools.partial(_time_value, smooth, spot=spot), primals, tangents)
         falls = exercised & (contract.sign * slope < 0)
-        return jnp.where(falls, -push / jnp.where(falls, slope, 1), 0), falls
+        return quotient(-push, slope, falls), falls
 
     (near, middle, far), falls = jax.vmap(speed)(jnp.arange(1, 4, dtype=boundary.dtype))
     return _search(solver, *primals), jnp.where(falls.all(), 3 * (near - middle) + far, 0)
@@ -129,7 +131,7 @@ def _bisect(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop) -> 
         depth = jnp.where(number == 0, far, (near + far) / 2)
         spot = contract.strike * jnp.exp(contract.sign * depth)
         value, slope = _time_value(solver, contract, model, drop, spot)
-        held = value > 64 * np.finfo(spot.dtype).eps * jnp.maximum(spot, contract.strike)
+        held = value > 64 * epsilon(spot) * jnp.maximum(spot, contract.strike)
         to_the_end |= (number == 0) & ~held
         short = (number > 0) & held & (to_the_end | (contract.sign * slope < 0))
         return jnp.where(short, depth, near), jnp.where(short, far, depth), to_the_end, exercised | ~held
@@ -147,7 +149,7 @@ def _time_value(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop,
     """The price less the gain from exercise, and its slope in the spot."""
 
     def excess(spot: Array) -> Array:
-        after = larger(spot - drop.share * spot - drop.cash, np.finfo(spot.dtype).eps * spot)
+        after = larger(spot - drop.share * spot - drop.cash, epsilon(spot) * spot)
         return solver.price(contract, model.with_fields(spot=after)) - contract.sign * (spot - contract.strike)
 
-    return jax.jvp(excess, (spot,), (jnp.ones_like(spot),))
+    return with_slope(excess, spot)

@@ -1,21 +1,22 @@
 """Sensitivities by automatic differentiation."""
 
+import operator
+from collections.abc import Iterable
 from typing import NamedTuple, cast, overload
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 import jaxlat.frames as frames
-from jaxlat.batching import jacobian
 from jaxlat.contracts import Contract
 from jaxlat.models import Flat, Model, OneAsset, TwoAssets, VolSurface
 from jaxlat.models.vol_surface import cast_to
+from jaxlat.numerics.slopes import jacobian
 from jaxlat.solvers import Solver
 from jaxlat.sticky import Position
 from jaxlat.verbs import driver
 from jaxlat.verbs.price import price_or_nan
-from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks, two_asset_greeks_of_one
+from jaxlat.verbs.two_asset_greeks import TwoAssetGreeks
 
 
 class Greeks(NamedTuple):
@@ -67,41 +68,45 @@ def on_surface(contract: Contract, surface: VolSurface, solver: Solver | None) -
 
 
 def _greeks(contract: Contract, model: Model, solver: Solver | None) -> Greeks | TwoAssetGreeks:
-    plan = driver.plan(contract, model, solver)
-    if isinstance(model, TwoAssets):
-        return TwoAssetGreeks(*driver.run_or_raise(two_asset_greeks_of_one, plan, gives_greeks=True))
-    return Greeks(*driver.run_or_raise(greeks_of_one, plan, gives_greeks=True))
+    found = driver.run_or_raise(greeks_of_one, driver.plan(contract, model, solver), gives_greeks=True)
+    return (TwoAssetGreeks if isinstance(model, TwoAssets) else Greeks)(*found)
 
 
-def greeks_of_one(solver: Solver, contract: Contract, model: OneAsset) -> Greeks:
-    solver = solver.differentiable(contract, model)
-    zero = jnp.zeros_like(model.spot)
-    one = zero + 1
+def moved(contract: Contract, model: Model, moves: Iterable[tuple[str, Array]]) -> tuple[Contract, Model]:
+    """The option after each move in turn: of "time", or of an input that the model can shift."""
+    for name, amount in moves:
+        if name == "time":
+            contract, model = contract.elapse(amount), model.elapse(amount)
+        else:
+            model = model.shift(name, amount)
+    return contract, model
+
+
+def greeks_of_one(solver: Solver, contract: Contract, model: Model) -> Greeks | TwoAssetGreeks:
+    solver, is_pair = solver.differentiable(contract, model), isinstance(model, TwoAssets)
+    zero = jnp.zeros_like(contract.expiry)
+    each_asset = jnp.stack([zero, zero]) if is_pair else zero
 
     def with_spot_greeks(shifts: dict[str, Array]) -> tuple[Array, Array, Array]:
         """Price, delta and gamma in one pass: most solvers let the spot in only at their last step."""
-        later, shifted = contract, model
-        for name, amount in shifts.items():
-            if name == "time":
-                later, shifted = later.elapse(amount), shifted.elapse(amount)
-            else:
-                shifted = shifted.shift(name, amount)
+        later, shifted = moved(contract, model, shifts.items())
 
-        def with_delta(spot: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda s: solver.price(later, shifted.with_fields(spot=s)), (spot,), (one,))
+        def with_delta(move: Array) -> tuple[Array, Array]:
+            return jacobian(lambda move: solver.price(later, shifted.shift("spot", move)), move)
 
-        (price, delta), (_, gamma) = jax.jvp(with_delta, (model.spot,), (one,))
-        return price, delta, gamma
+        values, gamma = jacobian(with_delta, each_asset, of=operator.itemgetter(1))
+        return *values, gamma
 
-    names = ["vol", "rate", "dividend_yield"] + ([] if solver.scales_with_time else ["time"])
-    values, slopes = jacobian(
-        with_spot_greeks, dict.fromkeys(names, zero), solver.forward_limit, of=lambda outputs: outputs[0]
-    )
+    origin = {"vol": each_asset, "dividend_yield": each_asset, "rate": zero}
+    origin |= {} if solver.scales_with_time else {"time": zero}
+    origin |= {"correlation": zero} if is_pair else {}
+    values, slopes = jacobian(with_spot_greeks, origin, solver.forward_limit, of=operator.itemgetter(0))
     price, delta, gamma = values
-    vega, rho, dividend_rho = (slopes[name] for name in names[:3])
+    vega, rho, dividend_rho = slopes["vol"], slopes["rate"], slopes["dividend_yield"]
     if solver.scales_with_time:
         flat = cast(Flat, model)
-        theta = -(flat.vol / 2 * vega + flat.rate * rho + flat.dividend_yield * dividend_rho) / contract.expiry
-    else:
-        theta = slopes["time"]
-    return Greeks(price, delta, gamma, vega, theta, rho, dividend_rho)
+        slopes["time"] = -(flat.vol / 2 * vega + flat.rate * rho + flat.dividend_yield * dividend_rho) / contract.expiry
+    others = vega, slopes["time"], rho, dividend_rho
+    if is_pair:
+        return TwoAssetGreeks(price, delta, jnp.diagonal(gamma), *others, gamma[0, 1], slopes["correlation"])
+    return Greeks(price, delta, gamma, *others)

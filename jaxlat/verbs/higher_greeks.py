@@ -9,9 +9,10 @@ from jax import Array
 import jaxlat.frames as frames
 from jaxlat.contracts import Contract
 from jaxlat.models import Model, OneAsset, VolSurface
+from jaxlat.numerics.slopes import with_slope
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
-from jaxlat.verbs.greeks import on_surface
+from jaxlat.verbs.greeks import moved, on_surface
 
 
 class HigherGreeks(NamedTuple):
@@ -51,16 +52,15 @@ def higher_greeks_of_one(solver: Solver, contract: Contract, model: OneAsset) ->
     """The price, by which the driver sees a failure, and then the Greeks."""
     solver = solver.differentiable(contract, model).for_curvature(contract)
     zero = jnp.zeros_like(model.spot)
-    one = zero + 1
 
     def first_order(vol: Array, time: Array) -> tuple[tuple[Array, Array], Array]:
         """Delta, vega and the price. Most solvers let the spot in only at their last step, so it goes innermost."""
 
         def with_delta(vol: Array) -> tuple[Array, Array]:
-            later, shifted = contract.elapse(time), model.shift("vol", vol).elapse(time)
-            return jax.jvp(lambda spot: solver.price(later, shifted.with_fields(spot=spot)), (model.spot,), (one,))
+            later, shifted = moved(contract, model, [("vol", vol), ("time", time)])
+            return with_slope(lambda spot: solver.price(later, shifted.with_fields(spot=spot)), model.spot)
 
-        (price, delta), (vega, _) = jax.jvp(with_delta, (vol,), (one,))
+        (price, delta), (vega, _) = with_slope(with_delta, vol)
         return (delta, vega), price
 
     ((vanna, charm), (volga, veta)), price = jax.jacfwd(first_order, (0, 1), has_aux=True)(zero, zero)

@@ -18,11 +18,12 @@ from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
 import jaxlat.frames as frames
-from jaxlat.batching import map_update, number_alike
+from jaxlat.batching import Applied, map_update, number_alike
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
 from jaxlat.models import BlackScholes, Diffusion, Model, OneAsset
-from jaxlat.numerics.arrays import as_rows, is_staging, is_traced, namespace
+from jaxlat.numerics.arrays import as_rows, choose, is_staging, is_traced, namespace, pick, where_in_batch
+from jaxlat.numerics.guarded import quotient
 from jaxlat.record import Entry, align
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
@@ -31,7 +32,7 @@ from jaxlat.status import Status
 from jaxlat.verbs import chain_vols, driver, vol_search
 from jaxlat.verbs.european_vol import european_vol
 from jaxlat.verbs.price import price_one
-from jaxlat.verbs.vol_search import OPEN, Search
+from jaxlat.verbs.vol_search import OPEN, Search, Trial
 
 _MAX_ROUNDS = 100
 """Bisection alone closes the bracket in about 40."""
@@ -80,13 +81,12 @@ def _implied_vol(contract: Contract, model: Model, solver: Solver | None, *entri
     plan = driver.plan(contract, model, solver, *entries)
     if len(entries) == 1 and plan.contract.european is True and plan.solvers == (BlackScholesFormula(),):
         (vol, cause), status = driver.run(european_vol, plan)
-        xp = namespace(vol, status)
-        status = xp.where(status == Status.OK, cause, status).astype(np.int32)
-        return ImpliedVol(xp.where(status == Status.OK, vol, np.nan), status)
+        status = namespace(cause, status).where(status == Status.OK, cause, status).astype(np.int32)
+        return ImpliedVol(where_in_batch(status == Status.OK, vol, np.nan), status)
 
     shape, first = plan.status.shape, _first_status(plan)
     quote, status, *bracket = (as_rows(x, shape) for x in (plan.extras[0], first, *plan.extras[1:]))
-    leaves, structure = jax.tree.flatten(_Inputs(plan.contract, plan.model, quote, status, bracket))
+    leaves, structure = jax.tree.flatten(_Inputs(plan.contract, cast(OneAsset, plan.model), quote, status, bracket))
     count, axes = len(plan.axes) - len(entries), (*plan.axes, 0)
     terms = [as_rows(x, shape, own) if x.ndim > own else x for x, own in zip(leaves[:count], axes, strict=False)]
     vol, status = _Quotes(terms + leaves[count:], axes, structure, solver).solve()
@@ -100,8 +100,8 @@ def _first_status(plan: Plan) -> Array:
     causes = [(quote != quote, Status.MISSING), (plan.contract.expiry == 0, Status.EXPIRED)]
     if bracket:
         low, high = align(*bracket)
-        causes += [((low != low) | (high != high), Status.MISSING)]
-        causes += [((low < 0) | (low >= high) | (high > MAX_VOL), Status.INVALID_INPUT)]
+        missing, invalid = (low != low) | (high != high), (low < 0) | (low >= high) | (high > MAX_VOL)
+        causes += [(missing, Status.MISSING), (invalid, Status.INVALID_INPUT)]
     else:
         causes += [(xp.logical_not(_rises_with_vol(plan.contract)), Status.NOT_MONOTONE)]
     for applies, cause in causes:
@@ -132,7 +132,7 @@ def _rises_with_vol(contract: Contract) -> Array | bool:
 
 class _Inputs(NamedTuple):
     contract: Contract
-    model: Model
+    model: OneAsset
     quote: Array
     status: Array
     """As each search starts."""
@@ -176,7 +176,7 @@ class _Quotes:
         _, change = jax.linearize(excess, vol, point)
         vega = change(jnp.ones_like(vol), jax.tree.map(jnp.zeros_like, point))
         solved = (status == Status.OK) & (vega != 0)
-        slope = jnp.where(solved, -change(jnp.zeros_like(vol), moving) / jnp.where(solved, vega, 1), 0)
+        slope = quotient(-change(jnp.zeros_like(vol), moving), vega, solved)
         return (vol, status), (slope, cast(Array, np.zeros(status.shape, jax.dtypes.float0)))
 
     def _search(self) -> tuple[Array, Array]:
@@ -188,7 +188,7 @@ class _Quotes:
     def _search_eagerly(self) -> tuple[Array, Array]:
         """Finished options leave the batch, so the few that take many rounds cost the others nothing."""
         quotes = self._with(dict(enumerate(map(np.asarray, self.leaves))))
-        search, (begin, advance) = quotes._unstarted(), self._rules()
+        search, (begin, advance) = Search.unstarted(*quotes.inputs[2:]), self._rules()
         vol, status, rows = search.vol.copy(), search.status.copy(), np.arange(len(search.vol))
         for count in range(_MAX_ROUNDS):
             still_open = np.flatnonzero(search.status == OPEN)
@@ -196,7 +196,7 @@ class _Quotes:
                 break
             if still_open.size < rows.size:
                 rows, quotes = rows[still_open], quotes._take(still_open)
-                search = Search(*(x[still_open] for x in search))
+                search = pick(search, still_open)
             search = quotes._update(advance if count else begin, search, *quotes._price(search.vol))
             if not count and not self.inputs.bracket:
                 quotes._share_work(search)
@@ -227,26 +227,23 @@ class _Quotes:
             priced = self._price(jnp.where(is_open, search.vol, jnp.nan))  # a missing vol is not priced
             begin, advance = (functools.partial(self._update, rule) for rule in self._rules())
             moved = lax.cond(count == 0, begin, advance, search, *priced)
-            return count + 1, jax.tree.map(functools.partial(jnp.where, is_open), moved, search)
+            return count + 1, choose(is_open, moved, search)
 
         def unfinished(state: tuple[Array, Search]) -> Array:
             return (state[0] < _MAX_ROUNDS) & jnp.any(state[1].status == OPEN)
 
         # Inside `shard_map` the carry must vary over the devices from the start.
         zero = sum(jnp.zeros_like(leaf, np.int32, shape=()) for leaf in self.leaves)
-        search = Search(*(x + jnp.astype(zero, x.dtype) for x in self._unstarted()))
+        search = Search(*(x + jnp.astype(zero, x.dtype) for x in Search.unstarted(*self.inputs[2:])))
         _, search = lax.while_loop(unfinished, one_round, (jnp.int32(0), search))
         return search.vol, search.status
-
-    def _unstarted(self) -> Search:
-        return Search.unstarted(self.inputs.status, self.inputs.quote, *self.inputs.bracket)
 
     def _rules(self) -> tuple[_Rule, _Rule]:
         """For the first round, and for the rest."""
         if self.inputs.bracket:
             return vol_search.begin_in_bracket, vol_search.advance_in_bracket
         kinked = self.solver is not None and self.solver.differentiable(*self.inputs[:2]) is not self.solver
-        return vol_search.begin, vol_search.advance_over_kinks if kinked else vol_search.advance
+        return vol_search.begin, Applied(vol_search.advance, (kinked,))
 
     def _price(self, vol: Array) -> tuple[Array, Array]:
         contract, model, *_ = self.inputs
@@ -255,7 +252,7 @@ class _Quotes:
 
     def _update(self, rule: _Rule, search: Search, price: Array, status: Array) -> Search:
         """The open searches, moved on by the `rule`."""
-        return map_update(rule, search.status == OPEN, (*self.inputs[:3], price, status, search), self.axes)
+        return map_update(rule, search.status == OPEN, Trial(*self.inputs[:3], price, status), search, self.axes)
 
     def _with(self, leaves: Mapping[int, Array | np.ndarray | None]) -> Self:
         merged = [cast(Array, leaves.get(i, leaf)) for i, leaf in enumerate(self.leaves)]

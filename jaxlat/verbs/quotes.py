@@ -25,41 +25,27 @@ class Quotes(NamedTuple):
     weights: np.ndarray
 
 
-def read_quotes(
-    shape: tuple[int, ...],
-    price: ArrayLike | None,
-    bid: ArrayLike | None,
-    ask: ArrayLike | None,
-    weights: ArrayLike | None,
-) -> Quotes:
+def read_quotes(shape: tuple[int, ...], quoted: Quoted) -> Quotes:
     """Check the quotes on a batch of this shape. One with a NaN anywhere, or a weight of 0, is left out."""
-    if (bid is None) != (ask is None):
+    columns = {name: quote_column(name, x, shape) for name, x in quoted._asdict().items() if x is not None}
+    if ("bid" in columns) != ("ask" in columns):
         raise ValueError("give both bid and ask, or neither")
-    if price is None and bid is None:
+    if "price" not in columns and "bid" not in columns:
         raise ValueError("give the quotes to fit: price, or bid and ask")
-    given = {"price": price, "bid": bid, "ask": ask, "weights": 1.0 if weights is None else weights}
-    columns = {name: quote_column(name, value, shape) for name, value in given.items() if value is not None}
-    weights = columns["weights"]
+    weights = columns.setdefault("weights", np.ones(shape))
     used = (weights != 0) & ~np.isnan(list(columns.values())).any(axis=0)
-    violations = [Violation(name, x, np.isinf(x), "must be finite") for name, x in columns.items()]
-    violations.append(Violation("weights", weights, weights < 0, "must not be negative"))
-    if bid is not None:
-        violations.append(
-            Violation(
-                "bid",
-                columns["bid"],
-                columns["bid"] > columns["ask"],
-                "must not be above ask (leave the quote out with a NaN)",
-            )
-        )
-    for violation in violations:
-        if (bad := violation.bad & used).any():
-            raise ValueError(describe(violation._replace(bad=bad)))
+    rules = [(name, np.isinf(x), "must be finite") for name, x in columns.items()]
+    rules.append(("weights", weights < 0, "must not be negative"))
+    if "bid" in columns:
+        rules.append(("bid", columns["bid"] > columns["ask"], "must not be above ask (leave the quote out with a NaN)"))
+    for name, bad, requirement in rules:
+        if (bad & used).any():
+            raise ValueError(describe(Violation(name, columns[name], bad & used, requirement)))
     if not used.any():
         raise ValueError("there is no quote to fit: each is NaN or has a weight of 0")
 
     scale = np.sqrt(np.where(used, weights, 0))
-    if bid is None:
+    if "bid" not in columns:
         return Quotes(columns["price"], scale, weights)
     bid, ask = (np.where(np.isinf(columns[side]), np.nan, columns[side]) for side in ("bid", "ask"))
     spread = np.where(used, ask - bid, 0)

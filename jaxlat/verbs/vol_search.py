@@ -13,9 +13,11 @@ from jax import Array
 from jaxlat.contracts import Contract, Option, Vanilla
 from jaxlat.fields import MAX_VOL
 from jaxlat.models import OneAsset
-from jaxlat.models.present_values import discount, prepaid_forward
-from jaxlat.numerics.arrays import Numeric, first_of, namespace
+from jaxlat.models.present_values import cash_owed
+from jaxlat.numerics.arrays import choose, namespace
 from jaxlat.numerics.black_inverse import black_deviation
+from jaxlat.numerics.guarded import epsilon, first_of, smaller
+from jaxlat.solvers.analytic.vanilla import present_values
 from jaxlat.status import Status
 
 OPEN = -1
@@ -50,18 +52,37 @@ class Search(NamedTuple):
     """A miss that ends the search, or NaN if it should find every digit."""
 
     @classmethod
-    def unstarted(cls, status: Array, quote: Array, low: Numeric = 0.0, high: Numeric = MAX_VOL) -> "Search":
+    def unstarted(cls, quote: Array, status: Array, bracket: list[Array]) -> "Search":
         """Searches that are about to price their lowest vol."""
-        xp = namespace(status, quote, low, high)
+        xp, (low, high) = namespace(status, quote, bracket), bracket or (0.0, MAX_VOL)
         zero, ok = xp.zeros_like(quote), xp.zeros_like(status)
         blank, low = cls(*[zero + np.nan] * len(cls._fields)), zero + low
         return blank._replace(vol=low, status=status, low=low, low_status=ok, high=zero + high, high_status=ok + OPEN)
 
 
-def begin(contract: Contract, model: OneAsset, quote: Array, floor: Array, status: Array, search: Search) -> Search:
+class Trial(NamedTuple):
+    """One option and its quote, with what the solver made of it at the vol just tried."""
+
+    contract: Contract
+    model: OneAsset
+    quote: Array
+    price: Array
+    status: Array
+
+    @property
+    def miss(self) -> Array:
+        return abs(self.price - self.quote)
+
+    @property
+    def meets_quote(self) -> Array:
+        return self.miss <= 2 * epsilon(self.quote) * _size(self.contract, self.model)
+
+
+def begin(trial: Trial, search: Search) -> Search:
     """Place the quote against the price at vol 0, and make the first guess."""
+    contract, model, quote, floor, status = trial
     resolution = price_resolution(contract, model)
-    floor_vol, quote_vol = (_rough_vol(contract, model, quote, floor, price) for price in (floor, quote))
+    floor_vol, quote_vol = (_rough_vol(trial, floor, price) for price in (floor, quote))
     status = first_of(
         (status != Status.OK, status),
         ((quote <= floor + resolution) & (quote > 0) & _falls_at_first(contract, model), Status.NOT_MONOTONE),
@@ -70,25 +91,23 @@ def begin(contract: Contract, model: OneAsset, quote: Array, floor: Array, statu
         (quote == jnp.inf, Status.ABOVE_UPPER_BOUND),
         otherwise=search.status,
     )
-    vol = jnp.where(quote_vol < MAX_VOL, quote_vol, MAX_VOL)
+    vol = smaller(quote_vol, MAX_VOL)
     return search._replace(vol=vol, status=status, floor=floor, floor_vol=floor_vol, quote_vol=quote_vol)
 
 
-def advance(
-    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search, kinked: bool = False
-) -> Search:
-    """Take in the solver's price and status at `search.vol`; then finish, or choose the next vol."""
-    resolution, miss = price_resolution(contract, model), abs(price - quote)
-    search = _narrow(search, price < quote, status, contract.expiry)
-    gap, first_guess = _gap(_rough_vol(contract, model, quote, search.floor, price), search)
+def advance(kinked: bool, trial: Trial, search: Search) -> Search:
+    """Take in the trial at `search.vol`; then finish, or choose the next vol."""
+    contract, model, quote, price, status = trial
+    resolution, search = price_resolution(contract, model), _narrow(search, price < quote, trial)
+    gap, first_guess = _gap(_rough_vol(trial, search.floor, price), search)
     step = _step(search, jnp.where(price > search.floor + resolution, gap, jnp.nan), first_guess, kinked)
 
-    close = (miss <= _rounding(contract, model)) | (miss <= search.allowance)
-    found = (step.settled | close) & (miss <= 1e-3 * (quote - search.floor))
+    close = trial.meets_quote | (trial.miss <= search.allowance)
+    found = (step.settled | close) & (trial.miss <= 1e-3 * (quote - search.floor))
     at_limit = search.vol >= MAX_VOL
     outcome = first_of(
         (at_limit & (price < quote - resolution), Status.ABOVE_UPPER_BOUND),
-        (at_limit & (miss <= resolution), Status.NOT_IDENTIFIABLE),
+        (at_limit & (trial.miss <= resolution), Status.NOT_IDENTIFIABLE),
         (found, Status.OK),
         (jnp.isinf(search.quote_vol) & (status != Status.OK), Status.ABOVE_UPPER_BOUND),
         otherwise=_status_of_bracket(search),
@@ -96,36 +115,26 @@ def advance(
     return _moved(search, step, found, outcome)
 
 
-def advance_over_kinks(
-    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search
-) -> Search:
-    return advance(contract, model, quote, price, status, search, kinked=True)
-
-
-def begin_in_bracket(
-    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search
-) -> Search:
+def begin_in_bracket(trial: Trial, search: Search) -> Search:
     """Take in the price at the low end of the user's bracket, and go to the high end."""
-    found = abs(price - quote) <= _rounding(contract, model)
-    status = first_of((status != Status.OK, status), (found, Status.OK), otherwise=search.status)
+    found = trial.meets_quote
+    status = first_of((trial.status != Status.OK, trial.status), (found, Status.OK), otherwise=search.status)
     vol = jnp.where(found, search.low, search.high)
-    return search._replace(vol=vol, status=status, floor=price, last=search.low, last_gap=-abs(quote - price))
+    return search._replace(vol=vol, status=status, floor=trial.price, last=search.low, last_gap=-trial.miss)
 
 
-def advance_in_bracket(
-    contract: Contract, model: OneAsset, quote: Array, price: Array, status: Array, search: Search
-) -> Search:
+def advance_in_bracket(trial: Trial, search: Search) -> Search:
     """As `advance`, on the prices themselves, which may rise or fall with the vol."""
+    *_, quote, price, status = trial
     rises, at_high_end = quote > search.floor, search.high_status == OPEN
     gap = jnp.where(rises, price - quote, quote - price)
-    search = _narrow(search, gap < 0, status, contract.expiry)
+    search = _narrow(search, gap < 0, trial)
     step = _step(search, gap, search.vol, kinked=True)
-    found = step.settled | (abs(gap) <= _rounding(contract, model))
+    found = step.settled | trial.meets_quote
     outcome = first_of(
         (at_high_end & (status != Status.OK), status),
         (found, Status.OK),
-        (at_high_end & (gap < 0) & rises, Status.ABOVE_UPPER_BOUND),
-        (at_high_end & (gap < 0), Status.BELOW_LOWER_BOUND),
+        (at_high_end & (gap < 0), jnp.where(rises, Status.ABOVE_UPPER_BOUND, Status.BELOW_LOWER_BOUND)),
         otherwise=_status_of_bracket(search),
     )
     return _moved(search, step, found, outcome)
@@ -161,15 +170,9 @@ def _step(search: Search, gap: Array, first_guess: Array, kinked: bool) -> _Step
 
 
 def _moved(search: Search, step: _Step, found: Array, status: Array) -> Search:
-    informative = jnp.isfinite(step.gap)
-    return search._replace(
-        vol=jnp.where(step.trusted, step.proposal, jnp.where(found, search.vol, _bisect(search))),
-        status=status,
-        last=jnp.where(informative, search.vol, search.last),
-        last_gap=jnp.where(informative, step.gap, search.last_gap),
-        older=jnp.where(informative, search.last, search.older),
-        older_gap=jnp.where(informative, search.last_gap, search.older_gap),
-    )
+    informed = search._replace(last=search.vol, last_gap=step.gap, older=search.last, older_gap=search.last_gap)
+    vol = jnp.where(step.trusted, step.proposal, jnp.where(found, search.vol, _bisect(search)))
+    return choose(jnp.isfinite(step.gap), informed, search)._replace(vol=vol, status=status)
 
 
 def _status_of_bracket(search: Search) -> Array:
@@ -185,7 +188,7 @@ def _status_of_bracket(search: Search) -> Array:
 
 
 def _tolerance(search: Search) -> float:
-    return max(1e-9, 32 * float(jnp.finfo(search.vol.dtype).eps))
+    return max(1e-9, 32 * epsilon(search.vol))
 
 
 def _falls_at_first(contract: Contract, model: OneAsset) -> Array | bool:
@@ -196,24 +199,20 @@ def _falls_at_first(contract: Contract, model: OneAsset) -> Array | bool:
     """
     if not isinstance(contract, Option) or model.dividends is None or model.dividends.model == "escrowed":
         return False
-    owed = model.dividends.with_fields(model="escrowed").escrow(model.rate, model.dividend_yield, contract.expiry)
+    owed = cash_owed(model, contract.expiry)
     return (contract.sign < 0) & (owed * (owed + _strike(contract, model)) > model.spot**2)
 
 
-def _narrow(search: Search, too_cheap: Array, status: Array, expiry: Array) -> Search:
+def _narrow(search: Search, too_cheap: Array, trial: Trial) -> Search:
     """Move one end of the bracket to the vol just tried.
 
     A solver fails at vols that are too low or too high for it, so a failure closes the side away from any success.
     """
     priced_above, priced_below = search.high_status == Status.OK, (search.low_status == Status.OK) & (search.low > 0)
-    fails_low = priced_above | (~priced_below & (search.vol**2 * expiry < 1))
-    is_low = jnp.where(status == Status.OK, too_cheap, fails_low)
-    return search._replace(
-        low=jnp.where(is_low, search.vol, search.low),
-        low_status=jnp.where(is_low, status, search.low_status),
-        high=jnp.where(is_low, search.high, search.vol),
-        high_status=jnp.where(is_low, search.high_status, status),
-    )
+    fails_low = priced_above | (~priced_below & (search.vol**2 * trial.contract.expiry < 1))
+    raised = search._replace(low=search.vol, low_status=trial.status)
+    lowered = search._replace(high=search.vol, high_status=trial.status)
+    return choose(jnp.where(trial.status == Status.OK, too_cheap, fails_low), raised, lowered)
 
 
 def _bisect(search: Search) -> Array:
@@ -237,17 +236,17 @@ def _straighten(rough_vol: Array, floor_vol: Array) -> Array:
     return jnp.sqrt((rough_vol - floor_vol) * (rough_vol + floor_vol))
 
 
-def _rough_vol(contract: Contract, model: OneAsset, quote: Array, floor: Array, price: Array) -> Array:
+def _rough_vol(trial: Trial, floor: Array, price: Array) -> Array:
     """A rising function of `price` that is close to its implied vol. It is infinite beyond a vanilla's ceiling."""
-    root_time = jnp.sqrt(contract.expiry)
+    contract, model, quote, *_ = trial
+    root_time, reach = jnp.sqrt(contract.expiry), jnp.full_like(quote, _COMPARABLE_SHARE)
     if isinstance(contract, Vanilla):
-        asset, cash = prepaid_forward(model, contract.expiry), contract.strike * discount(model.rate, contract.expiry)
+        asset, cash = present_values(contract, model)
         base = contract.intrinsic(asset, cash)
         ceiling = jnp.where(contract.is_call, jnp.maximum(model.spot, asset), jnp.maximum(contract.strike, cash))
-        reach = jnp.where(contract.european, 1, jnp.full_like(base, _COMPARABLE_SHARE))
+        reach = jnp.where(contract.european, 1, reach)
     else:  # only its time value is like a vanilla's
-        asset, cash, base = model.spot, _strike(contract, model), floor
-        ceiling, reach = jnp.full_like(base, jnp.inf), jnp.full_like(base, _COMPARABLE_SHARE)
+        asset, cash, base, ceiling = model.spot, _strike(contract, model), floor, np.inf * reach
     room = jnp.minimum(asset, cash)
     share = (price - base) / room
     european = jnp.where(share < 1, black_deviation(abs(jnp.log(asset / cash)), share) / root_time, jnp.nan)
@@ -266,10 +265,6 @@ def _size(contract: Contract, model: OneAsset) -> Array:
     return model.spot + _strike(contract, model)
 
 
-def _rounding(contract: Contract, model: OneAsset) -> Array:
-    return 2 * float(jnp.finfo(model.spot.dtype).eps) * _size(contract, model)
-
-
 def price_resolution(contract: Contract, model: OneAsset) -> Array:
     """Prices closer than this cannot be told apart."""
-    return jnp.maximum(_rounding(contract, model), 1e-13 * _size(contract, model))
+    return max(2 * epsilon(model.spot), 1e-13) * _size(contract, model)

@@ -4,19 +4,19 @@ from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric, pick
+from jaxlat.numerics.guarded import epsilon, larger, or_one
 from jaxlat.numerics.roots import root
 from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Route, Solver, error_against
-from jaxlat.solvers.limits import Deterministic, is_deterministic
+from jaxlat.solvers.limits import after_the_limit
 from jaxlat.solvers.symmetry import as_call
 from jaxlat.status import Status, Violation
 
@@ -37,11 +37,8 @@ class Approximation(Solver[Vanilla, Flat]):
         return error_against(_REFERENCE, contract, model, price)
 
     def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
-        return [
-            Route(contract.european | never_exercised(contract, model), BlackScholesFormula()),
-            Route(is_deterministic(contract, model), Deterministic()),
-            Route(True, self),
-        ]
+        held = contract.european | never_exercised(contract, model)
+        return [Route(held, BlackScholesFormula()), *after_the_limit(self, contract, model)]
 
     def violations(self, contract: Vanilla, model: Flat) -> Iterator[Violation]:
         requirement = (
@@ -64,8 +61,8 @@ def has_two_boundaries(contract: Vanilla, model: Flat) -> Array:
 
 def final_level(call: ScaledCall) -> Array:
     """The exercise boundary just before expiry: the strike times max(1, rate / yield)."""
-    above = call.interest > call.income
-    return jnp.log(jnp.where(above, call.interest, 1)) - jnp.log(jnp.where(above, call.income, 1))
+    interest, income = or_one(call.interest > call.income, call.interest, call.income)
+    return jnp.log(interest) - jnp.log(income)
 
 
 def search_range(
@@ -77,7 +74,7 @@ def search_range(
     """
     call = lax.stop_gradient(call)
     low, deviation = final_level(call), call.deviation
-    perpetual = larger(jnp.log1p(1 / call.exponents()[0]) - low, np.finfo(low.dtype).eps * deviation)
+    perpetual = larger(jnp.log1p(1 / call.exponents()[0]) - low, epsilon(low) * deviation)
     spread = jnp.minimum(perpetual, jnp.minimum(deviation * (reach + deviation), _MAX_SPREAD))
     # Fitted to L*, in the form of the boundary's expansion near expiry.
     per_carry, per_income, weight, setback, least = constants
@@ -105,6 +102,6 @@ def in_stages(
     found = []
     for stage in range(len(counts)):
         levels.append(jax.vmap(lambda share, later: solve(call.shortened(share), later))(shares[stage:], levels))
-        found.append((call.shortened(shares[stage]), [level[0] for level in levels]))
-        levels = [level[1:] for level in levels]
+        found.append((call.shortened(shares[stage]), pick(levels, 0)))
+        levels = pick(levels, slice(1, None))
     return found

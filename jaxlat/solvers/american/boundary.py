@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import dot, larger
+from jaxlat.numerics.arrays import dot, total
+from jaxlat.numerics.guarded import epsilon, larger, log_ratio, tiny
 from jaxlat.numerics.interpolation import lagrange_matrix
 from jaxlat.numerics.linear import inverse_unpivoted
 from jaxlat.numerics.normal import quick_cdf
@@ -36,8 +37,7 @@ class Problem(NamedTuple):
     @property
     def log_limit(self) -> Array:
         """log X, where X = min(1, rate / yield)."""
-        below = self.dividend_yield > self.rate
-        return jnp.log(jnp.where(below, self.rate, 1) / jnp.where(below, self.dividend_yield, 1))
+        return log_ratio(self.rate, self.dividend_yield, self.dividend_yield > self.rate)
 
 
 class Grid(NamedTuple):
@@ -126,7 +126,7 @@ def _equation(grid: Grid, problem: Problem) -> Callable[[Array], Array]:
     rate, income, vol, limit = (x[None] for x in (*problem, problem.log_limit))
     rule, per_node = _rule(grid.nodes, grid.points), grid.points + 1
     time, weight, european, interpolation = (jnp.asarray(x, vol.dtype) for x in rule)
-    tiny, by_node = np.finfo(vol.dtype).tiny ** 0.25, functools.partial(_sum_by_node, grid)
+    nil, by_node = tiny(vol) ** 0.25, functools.partial(_sum_by_node, grid)
 
     # What does not depend on the depths: d1 and d2 but for the boundary, and the weights of N's and D's terms.
     shift = limit * european + (rate - income) * time
@@ -138,10 +138,10 @@ def _equation(grid: Grid, problem: Problem) -> Callable[[Array], Array]:
     defect = jnp.where(income < 0, exact - by_node(dividends * (1 - european)), 0)
 
     def mismatch(depth: Array) -> Array:
-        later = jnp.sqrt(larger(dot(interpolation, depth**2), tiny**2))
+        later = jnp.sqrt(larger(dot(interpolation, depth**2), nil**2))
         d = (later - jnp.repeat(depth, per_node, axis=0) + shift) * precision
-        cash = by_node(interest * quick_cdf(d - half_spread)) + tiny
-        asset = larger(by_node(dividends * quick_cdf(d + half_spread)) + defect, 0) * jnp.exp(limit - depth) + tiny
+        cash = by_node(interest * quick_cdf(d - half_spread)) + nil
+        asset = larger(by_node(dividends * quick_cdf(d + half_spread)) + defect, 0) * jnp.exp(limit - depth) + nil
         return 2 * (asset - cash) / (asset + cash)
 
     return mismatch
@@ -152,7 +152,7 @@ def _sum_by_node(grid: Grid, terms: Array) -> Array:
     per_node = grid.points + 1
     if per_node > _FEW_TERMS or terms.shape[1] == 1:
         return dot(np.repeat(np.eye(grid.nodes, dtype=terms.dtype), per_node, axis=1), terms)
-    return functools.reduce(jnp.add, jnp.unstack(terms.reshape(grid.nodes, per_node, -1), axis=1))
+    return total(jnp.unstack(terms.reshape(grid.nodes, per_node, -1), axis=1))
 
 
 def first_guess(grid: Grid, problem: Problem, constants: Sequence[float] = GUESS) -> tuple[Array, Array]:
@@ -166,10 +166,10 @@ def first_guess(grid: Grid, problem: Problem, constants: Sequence[float] = GUESS
     spread, drift = vol * jnp.sqrt(tenor), rate - income - vol**2 / 2
     root = jnp.sqrt(drift**2 + 2 * rate * vol**2)
     inverse_power = jnp.where(drift > 0, vol**2 / (root + drift), (root - drift) / (2 * rate))
-    deepest = larger(limit + jnp.log1p(inverse_power), np.finfo(vol.dtype).eps)
+    deepest = larger(limit + jnp.log1p(inverse_power), epsilon(vol))
     deepest = jnp.where(jnp.isnan(inverse_power), jnp.inf, deepest)
     onset, weight, damping = constants
     urgency = (larger(rate - income, 0) + rate * spread / 3) * tenor / spread
-    logarithm = jnp.log1p(onset / larger(urgency, np.finfo(vol.dtype).eps) ** 2)
+    logarithm = jnp.log1p(onset / larger(urgency, epsilon(vol)) ** 2)
     early = spread * jnp.sqrt(1 / 3 + weight * logarithm / (1 + damping * (limit / spread) ** 2))
     return early / jnp.sqrt(1 + (early / deepest) ** 2), deepest

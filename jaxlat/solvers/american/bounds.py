@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.features import name_of, unhandled
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import greatest, larger
+from jaxlat.numerics.guarded import epsilon, greatest, larger
 from jaxlat.numerics.passage import LOWEST_RATE
 from jaxlat.solvers.american.base import Approximation, has_two_boundaries
 from jaxlat.solvers.american.caps import boundary_bound, boundary_bounds, lower_bound
@@ -61,7 +61,7 @@ class CapBounds(Approximation):
     def _premium_bound(self, call: ScaledCall) -> tuple[Array, Array]:
         """Eq. 13's integral over a region that contains the exercise region, and the doubt in its quadrature."""
         times, weights, checks = _time_rule(call, boundary_bound(lax.stop_gradient(self._keener(call))))
-        levels = boundary_bounds(self._keener(call), larger(1 - times, np.finfo(times.dtype).eps))
+        levels = boundary_bounds(self._keener(call), larger(1 - times, epsilon(times)))
         gains = self._gains(call, times, levels)
         return jnp.sum(weights * gains), abs(jnp.sum(checks * gains))
 

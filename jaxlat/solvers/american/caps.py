@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import larger
 from jaxlat.numerics.normal import cdf
 from jaxlat.numerics.roots import root
 from jaxlat.solvers.american.base import critical_level, search_range

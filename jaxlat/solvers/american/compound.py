@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, greatest, larger
+from jaxlat.numerics.arrays import Numeric, total
 from jaxlat.numerics.bivariate import bivariate_cdf
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.guarded import greatest, larger
 from jaxlat.numerics.normal import cdf, pdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.numerics.roots import root
-from jaxlat.numerics.stencil import total
 from jaxlat.solvers.american.base import Approximation, in_stages, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import check_count
@@ -96,11 +96,8 @@ def _bermudan(call: ScaledCall, levels: list[Array], times: Sequence[Numeric]) -
             for count, time in enumerate(times, start=1)
         )
 
-    asset, cash = jax.vmap(leg)(
-        jnp.stack(call.drifts),
-        jnp.stack([jnp.zeros_like(call.moneyness), -call.moneyness]),
-        jnp.stack([call.income, call.interest]),
-    )
+    legs = call.drifts, (jnp.zeros_like(call.moneyness), -call.moneyness), (call.income, call.interest)
+    asset, cash = jax.vmap(leg)(*map(jnp.stack, legs))
     return asset - cash
 
 
@@ -113,7 +110,7 @@ def _first_above(limits: list[Array], times: Sequence[Numeric]) -> Array:
         return bivariate_cdf(scores[0], -scores[1], -((times[0] / times[1]) ** 0.5))
     # Given the position at the second time, what came before and what follows are independent.
     first, second, *later = times
-    nodes, weights = (jnp.asarray(x, scores[0].dtype) for x in gauss_legendre(_POINTS))
+    nodes, weights = gauss_legendre(_POINTS, scores[0].dtype)
     width = jnp.clip(scores[1], -_REACH, _REACH) + _REACH
     score = width * nodes - _REACH
     position = math.sqrt(second) * score

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import larger
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.numerics.roots import root
 from jaxlat.solvers.american.base import Approximation, final_level, search_range
@@ -70,7 +70,7 @@ class KimIntegral(Approximation):
             level = root(
                 advantage, later[0] + guess - last_guess, low, 2 * high - low, jnp.minimum(call.deviation, high - low)
             )
-            return (jnp.concatenate([level[None], later[:-1]]), guess), None
+            return (jnp.append(level, later[:-1]), guess), None
 
         start = jnp.broadcast_to(final, (self.steps + 1,)), final
         lives = jnp.arange(1, self.steps + 1, dtype=final.dtype) / self.steps

@@ -1,19 +1,18 @@
 """`BoundaryIteration`, and the routes that take it over the whole domain."""
 
-import dataclasses
 import functools
 import math
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.batching import Sharing
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import at_least, is_traced, larger
+from jaxlat.numerics.arrays import is_traced
+from jaxlat.numerics.guarded import at_least, epsilon, larger, smaller
 from jaxlat.solvers.american.boundary import Grid, Problem, solve
 from jaxlat.solvers.american.premium import early_exercise_premium, rule_for, tabulated_premium
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula, black
@@ -22,6 +21,7 @@ from jaxlat.solvers.lattice.flat import SmoothLattice
 from jaxlat.solvers.limits import Deterministic, is_deterministic
 from jaxlat.solvers.symmetry import Terms, as_put, last_relevant_time
 
+_LIMITS = {"nodes": (2, 64), "points": (3, 256), "iterations": (1, 200), "price_points": (4, 2048)}
 _SETTLED = 18.0
 """The boundary is within exp(-this) of the perpetual one after this many of its time constants."""
 
@@ -49,12 +49,7 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
     splits_rule: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        for name, low, high in (
-            ("nodes", 2, 64),
-            ("points", 3, 256),
-            ("iterations", 1, 200),
-            ("price_points", 4, 2048),
-        ):
+        for name, (low, high) in _LIMITS.items():
             check_count(self, name, low, high)
 
     def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
@@ -63,7 +58,7 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         put = as_put(contract, model)
         rate, income, variance = (x * put.expiry for x in (put.rate, put.dividend_yield, put.vol**2))
         # Early exercise earns rate - yield * spot / strike, with spot / strike between 0 and 1.
-        rounding = np.finfo(variance.dtype).eps
+        rounding = epsilon(variance)
         never_early = (rate <= rounding) & (rate - income <= rounding)
         # Within these limits the usual settings keep their accuracy; the tests sweep both sides.
         ordinary = (abs(rate) <= 0.6) & (abs(income) <= 0.6) & (variance <= 2) & ((rate - income) ** 2 <= 6 * variance)
@@ -94,12 +89,8 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
 
     def error(self, contract: Vanilla, model: Flat, price: Array) -> Array:
         """The gap to a finer solution, with a margin for that one's own error."""
-        finer = type(self)(
-            min(self.nodes * 3 // 2, 64),
-            min(self.points * 3 // 2 + 1, 256),
-            min(self.iterations + 4, 200),
-            min(2 * self.price_points, 2048),
-        )
+        sizes = self.nodes * 3 // 2, self.points * 3 // 2 + 1, self.iterations + 4, 2 * self.price_points
+        finer = type(self)(*_within_limits(*sizes))
         return 2.5 * abs(price - finer.price(contract, model)) + 4 * rounding_error(price, contract)
 
     def sharing(self) -> Sharing:
@@ -140,15 +131,18 @@ class _Thorough(BoundaryIteration):
         put = put._replace(expiry=last_relevant_time(put))
         drift = put.rate - put.dividend_yield - put.vol**2 / 2
         settling = lax.stop_gradient(_SETTLED / (put.rate + drift**2 / (2 * put.vol**2)))
-        return put, jnp.where(settling < put.expiry, settling, put.expiry)
+        return put, smaller(settling, put.expiry)
 
 
 @functools.cache
 def _thorough(usual: BoundaryIteration) -> BoundaryIteration:
-    nodes, points, iterations, price_points = dataclasses.astuple(usual)
     return _Thorough(
-        min(nodes + 8, 64), min(3 * points + 9, 256), min(iterations + 10, 200), min(8 * price_points, 2048)
+        *_within_limits(usual.nodes + 8, 3 * usual.points + 9, usual.iterations + 10, 8 * usual.price_points)
     )
+
+
+def _within_limits(*sizes: int) -> list[int]:
+    return [min(size, high) for size, (_, high) in zip(sizes, _LIMITS.values(), strict=True)]
 
 
 def _least_time_value(put: Terms, distance: Array) -> Array:

@@ -1,6 +1,5 @@
 """The method of lines of Carr and Faguet (1994)."""
 
-import functools
 import math
 from collections.abc import Iterator
 
@@ -9,7 +8,8 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric, choose
+from jaxlat.numerics.guarded import larger, magnitude
 from jaxlat.solvers.american.base import Approximation, critical_level, in_stages
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.symmetry import as_call
@@ -76,7 +76,7 @@ def _below(steps: int, lead: Array, rise: Array, fall: Array) -> Array:
     down, up, reach = rise / (rise + fall), fall / (rise + fall), jnp.minimum(fall * lead, 1e3)
     total = 0 * reach
     for k in reversed(range(steps)):
-        weight = functools.reduce(jnp.add, (math.comb(steps - 1 + j, j) * up**j for j in range(steps - k)))
+        weight = sum(math.comb(steps - 1 + j, j) * up**j for j in range(steps - k))
         total = weight + total * reach / (k + 1)
     return down**steps * jnp.exp(-reach) * total
 
@@ -84,5 +84,5 @@ def _below(steps: int, lead: Array, rise: Array, fall: Array) -> Array:
 def _above(steps: int, lead: Array, rise: Array, fall: Array) -> Array:
     """The chance of ending ahead, from any `lead`."""
     ahead = lead > 0
-    tail = _below(steps, jnp.where(ahead, lead, -lead), jnp.where(ahead, rise, fall), jnp.where(ahead, fall, rise))
+    tail = _below(steps, magnitude(lead), *choose(ahead, (rise, fall), (fall, rise)))
     return jnp.where(ahead, 1 - tail, tail)

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
 
-from jaxlat.numerics.arrays import dot, larger
+from jaxlat.numerics.arrays import dot
+from jaxlat.numerics.guarded import larger
 from jaxlat.numerics.normal import quick_cdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.solvers.american.boundary import collocation_nodes
@@ -50,11 +52,9 @@ def tabulated_premium(put: Terms, distance: Array, depth: Array, limit: Array, p
         gain, time = dot(terms, np.ones(points, terms.dtype))
         return jnp.stack([jnp.log(time), gain / time])
 
-    nodes = np.polynomial.chebyshev.chebpts1(_TABLE_NODES)
+    nodes = chebyshev.chebpts1(_TABLE_NODES)
     table = jax.vmap(entry)(span * jnp.asarray((nodes + 1) / 2, span.dtype))
-    coefficients = dot(
-        np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, _TABLE_NODES - 1)).astype(span.dtype), table
-    )
+    coefficients = dot(_to_series(nodes, span.dtype), table)
     within = jnp.where(distance < span, larger(distance, 0), span)
     log_time, gain = (_clenshaw(each, 2 * within / span - 1) for each in coefficients.T)
     beyond = larger(distance - span, 0) / deviation
@@ -84,7 +84,7 @@ def rule_for(put: Terms, distance: Array, points: int, split: bool) -> Rule:
     would reach the boundary, which at low vol is a kink.
     """
     put, distance = lax.stop_gradient((put, distance))
-    nodes, weights = (jnp.asarray(x, distance.dtype) for x in gauss_legendre(points // 2 if split else points))
+    nodes, weights = map(jnp.asarray, gauss_legendre(points // 2 if split else points, distance.dtype))
     scale = 0.5 * larger(distance / (put.vol * jnp.sqrt(put.expiry)), 0) + 0.03 / points
     reach = jnp.arcsinh(1 / scale)
     if split:
@@ -100,14 +100,18 @@ def rule_for(put: Terms, distance: Array, points: int, split: bool) -> Rule:
 
 def _interpolate(values: Array, z: Array) -> Array:
     """The polynomial through 0 at the first collocation node and `values` at the rest."""
-    count = len(values)
-    basis = np.polynomial.chebyshev.chebvander(2 * collocation_nodes(count) - 1, count)
-    return _clenshaw(dot(values, jnp.asarray(np.linalg.inv(basis)[:, 1:].T, values.dtype)), 2 * z - 1)
+    to_series = _to_series(2 * collocation_nodes(len(values)) - 1, values.dtype)
+    return _clenshaw(dot(values, to_series[:, 1:].T), 2 * z - 1)
+
+
+def _to_series(nodes: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The matrix that takes values at the nodes to Chebyshev coefficients."""
+    return np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)).astype(dtype)
 
 
 def _clenshaw(coefficients: Array, x: Array) -> Array:
     """A Chebyshev series, by Clenshaw's recurrence."""
-    current, previous = jnp.zeros_like(x), jnp.zeros_like(x)
+    current = previous = jnp.zeros_like(x)
     for degree in range(len(coefficients) - 1, 0, -1):
         current, previous = coefficients[degree] + 2 * x * current - previous, current
     return coefficients[0] + x * current - previous

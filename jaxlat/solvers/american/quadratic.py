@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import larger
 from jaxlat.numerics.roots import root
 from jaxlat.solvers.american.base import Approximation, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import larger, tiny
 from jaxlat.solvers.american.base import Approximation, final_level
 from jaxlat.solvers.american.caps import LowerBound, boundary_bounds, lower_bound
 from jaxlat.solvers.american.integral import exercise_gains
@@ -120,9 +120,7 @@ class LUBA(Regressed):
 
 def _is_weighted(bound: LowerBound) -> Array:
     """Whether the bound beats both the payoff and the European value, and that is large enough to divide by."""
-    return (
-        ~bound.exercised & (bound.value > bound.european) & (bound.european > np.finfo(bound.value.dtype).tiny ** 0.2)
-    )
+    return ~bound.exercised & (bound.value > bound.european) & (bound.european > tiny(bound.value) ** 0.2)
 
 
 def _in_money(terms: Terms, bound: LowerBound) -> Array:

@@ -11,9 +11,11 @@ from jax import Array, lax
 from jaxlat.contracts import Barrier
 from jaxlat.features import Handled, Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Mask, Numeric, at_least, larger, may_hold
+from jaxlat.models.present_values import discount
+from jaxlat.numerics.arrays import Mask, Numeric, choose, may_hold
+from jaxlat.numerics.guarded import at_least, larger, quotient
 from jaxlat.numerics.passage import IMAGES, LOWEST_RATE, NARROW, Corridor, discounted_hit, survival
-from jaxlat.solvers.analytic.vanilla import european
+from jaxlat.solvers.analytic.vanilla import european, present_values
 from jaxlat.solvers.base import Route, Solver, rounding_error
 from jaxlat.solvers.limits import has_no_variance
 from jaxlat.status import Status, Violation
@@ -76,12 +78,12 @@ class DecidedBarrier(Solver[Barrier, Flat]):
         for side, direction in zip(sides(contract, model), (1, -1), strict=True):
             closing = side.growth - direction * carry
             reached = side.present & (model.spot > 0) & (closing > 0) & (closing * contract.expiry >= side.gap)
-            time = jnp.minimum(time, jnp.where(reached, side.gap / jnp.where(reached, closing, 1), jnp.inf))
+            time = jnp.minimum(time, quotient(side.gap, closing, reached, jnp.inf))
         time = jnp.where(is_breached(contract, model), 0, time)
         hit, vanilla = time < jnp.inf, european(contract, model)
         if contract.knock == "in":
-            return jnp.where(hit, vanilla, contract.rebate * jnp.exp(-model.rate * contract.expiry))
-        return jnp.where(hit, contract.rebate * jnp.exp(-model.rate * jnp.where(hit, time, 0)), vanilla)
+            return jnp.where(hit, vanilla, contract.rebate * discount(model.rate, contract.expiry))
+        return jnp.where(hit, contract.rebate * discount(model.rate, jnp.where(hit, time, 0)), vanilla)
 
 
 class BarrierFormula(Solver[Barrier, Flat]):
@@ -123,7 +125,7 @@ class BarrierFormula(Solver[Barrier, Flat]):
         lower, upper = sides(contract, model)
         # A lone upper barrier is a lower barrier on 1 / spot.
         direction = jnp.where(lower.present, 1, -jnp.ones_like(model.spot))
-        first = jax.tree.map(lambda *pair: jnp.where(lower.present, *pair), lower, upper)
+        first = choose(lower.present, lower, upper)
         drift = model.rate - model.dividend_yield - model.vol**2 / 2
         width, widening = lower.gap + upper.gap, -(lower.growth + upper.growth)
 
@@ -141,7 +143,7 @@ class BarrierFormula(Solver[Barrier, Flat]):
             # At that horizon the lines are this far apart, unless rounding has made them cross.
             path = path._replace(end_width=at_least(path.end_width, NARROW / path.width))
 
-        deviation, discount = model.vol * jnp.sqrt(horizon), jnp.exp(-model.rate * contract.expiry)
+        deviation, (asset, cash) = model.vol * jnp.sqrt(horizon), present_values(contract, model)
         moneyness = jnp.log(jnp.where(contract.strike > 0, contract.strike, model.spot) / model.spot)
         edge = direction * jnp.where(contract.strike > 0, (moneyness - drift * horizon) / deviation, -jnp.inf)
         above, everywhere = direction * contract.sign > 0, jnp.full_like(edge, jnp.inf)
@@ -150,16 +152,14 @@ class BarrierFormula(Solver[Barrier, Flat]):
         # With the asset as numeraire, the mean is one variance higher.
         tilts = jnp.stack([direction * deviation, 0 * deviation])
         in_asset, in_cash = jax.vmap(lambda t: survival(path._replace(drift=path.drift + t), low - t, high - t))(tilts)
-        asset = model.spot * jnp.exp(-model.dividend_yield * contract.expiry)
-        value = contract.sign * (asset * in_asset - contract.strike * discount * in_cash)
-        value = jnp.where(doomed, 0, larger(value, 0))
+        value = jnp.where(doomed, 0, larger(contract.sign * (asset * in_asset - cash * in_cash), 0))
 
         if contract.knock == "in":
             value = larger(european(contract, model) - value, 0)
         if not self.rebates:
             return value
         if contract.knock == "in":
-            paid = jnp.where(doomed, 0, discount * survival(path, -everywhere, everywhere))
+            paid = jnp.where(doomed, 0, discount(model.rate, contract.expiry) * survival(path, -everywhere, everywhere))
         else:
             views = [path, path.flipped()] if self.double else [path]
             stacked = jax.tree.map(lambda *each: jnp.stack(each), *views)
@@ -174,9 +174,8 @@ class UnroutedBarrierFormula(BarrierFormula):
         lower, upper = sides(contract, model)
         value = BarrierFormula(False, self.rebates).price(contract, model)
         if contract.lower is not None and contract.upper is not None:
-            value = jnp.where(
-                lower.present & upper.present, BarrierFormula(True, self.rebates).price(contract, model), value
-            )
+            between = BarrierFormula(True, self.rebates).price(contract, model)
+            value = jnp.where(lower.present & upper.present, between, value)
         return value
 
 

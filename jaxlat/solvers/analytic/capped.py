@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlat.contracts import Capped
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import epsilon, larger, or_one, quotient, tiny
 from jaxlat.numerics.normal import cdf, mills
 from jaxlat.numerics.passage import LOWEST_RATE, Corridor, discounted_hit
 from jaxlat.solvers.analytic.scaled import ScaledCall
@@ -45,8 +45,8 @@ class CappedCall:
         """Proposition 2's slope in the cap, per unit of the chance of reaching it: 0 at the best cap."""
         (rise, fall), (direct, mirrored) = self._call.exponents(), self._touches()
         slope = (direct + mirrored) * jnp.exp(-self._level) + self._payout * (fall * mirrored - rise * direct)
-        reached = direct + mirrored > np.finfo(slope.dtype).tiny ** 0.2
-        return jnp.where(reached, slope - self._return_slope(), 0) / jnp.where(reached, direct + mirrored, 1)
+        reached = direct + mirrored > tiny(slope) ** 0.2
+        return quotient(slope - self._return_slope(), direct + mirrored, reached)
 
     def delta(self) -> Array:
         """Proposition 2's slope in the spot."""
@@ -78,7 +78,7 @@ class CappedCall:
 
 def _scaled_cdf(log_scale: Array, x: Array) -> Array:
     """exp(log_scale) * cdf(x), where the first may overflow as the second underflows."""
-    edge = -math.sqrt(-math.log(np.finfo(x.dtype).tiny))
+    edge = -math.sqrt(-math.log(tiny(x)))
     far = x < edge
     tail = jnp.where(far, x, edge)
     scale = jnp.exp(jnp.where(far, log_scale - tail**2 / 2, log_scale))
@@ -93,7 +93,7 @@ class CappedFormula(Solver[Capped, Flat]):
 
     def price(self, contract: Capped, model: Flat) -> Array:
         terms = as_call(contract, model)
-        nil = np.finfo(terms.spot.dtype).eps ** 2 * terms.spot  # lifts a strike of 0, and changes no other
+        nil = epsilon(terms.spot) ** 2 * terms.spot  # lifts a strike of 0, and changes no other
         call = ScaledCall.of(terms._replace(strike=terms.strike + nil))
         # A put's cap is as far below its spot as the symmetric call's is above.
         capped = CappedCall(call, call.moneyness + contract.sign * jnp.log(contract.cap / model.spot))
@@ -126,7 +126,7 @@ class CappedLimit(Solver[Capped, Flat]):
     def price(self, contract: Capped, model: Flat) -> Array:
         carry, crossed = model.rate - model.dividend_yield, _crossed(contract, model)
         later = ~crossed & (contract.sign * (model.spot * jnp.exp(carry * contract.expiry) - contract.cap) > 0)
-        cap, spot, carry = (jnp.where(later, x, 1) for x in (contract.cap, model.spot, carry))
+        cap, spot, carry = or_one(later, contract.cap, model.spot, carry)
         wait = jnp.log(cap / spot) / carry
         payout = contract.intrinsic(contract.cap, contract.strike)
         paid = jnp.exp(-model.rate * wait) * jnp.where(crossed | later, payout, 0)

@@ -8,12 +8,12 @@ from jax import Array
 from jaxlat.contracts import Barrier, Digital, Touch
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes, Flat
-from jaxlat.numerics.arrays import larger
+from jaxlat.models.present_values import discount
+from jaxlat.numerics.guarded import larger, or_one
 from jaxlat.numerics.normal import cdf
 from jaxlat.solvers.analytic.barrier import BarrierFormula, rate_too_low
-from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, is_uncertain, lognormal_terms
+from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, is_uncertain, present_values
 from jaxlat.solvers.base import Route, Solver, rounding_error
-from jaxlat.solvers.limits import escrow_violations
 from jaxlat.status import Violation
 
 
@@ -23,20 +23,16 @@ class DigitalFormula(Solver[Digital, BlackScholes]):
     handles = ({Digital, *LOGNORMAL_MARKETS},)
 
     def price(self, contract: Digital, model: BlackScholes) -> Array:
-        asset, discount, variance = lognormal_terms(model, contract.expiry)
-        cash = contract.strike * discount
+        (asset, cash), variance = present_values(contract, model), model.total_variance(contract.expiry)
         uncertain = is_uncertain(asset, cash, variance)
-        safe_asset, safe_cash, safe_variance = (jnp.where(uncertain, x, 1) for x in (asset, cash, variance))
-        paid, tilt = (asset, 0.5) if contract.pays == "asset" else (discount, -0.5)
+        safe_asset, safe_cash, safe_variance = or_one(uncertain, asset, cash, variance)
+        paid, tilt = (asset, 0.5) if contract.pays == "asset" else (discount(model.rate, contract.expiry), -0.5)
         d = (jnp.log(safe_asset / safe_cash) + tilt * safe_variance) / jnp.sqrt(safe_variance)
         chance = jnp.where(uncertain, cdf(contract.sign * d), contract.sign * (asset - cash) > 0)
         return contract.amount * paid * chance
 
     def error(self, contract: Digital, model: BlackScholes, price: Array) -> Array:
         return rounding_error(price + contract.gain(model.spot))
-
-    def violations(self, contract: Digital, model: BlackScholes) -> Iterator[Violation]:
-        return escrow_violations(contract, model)
 
 
 class TouchFormula(Solver[Touch, Flat]):
@@ -50,7 +46,7 @@ class TouchFormula(Solver[Touch, Flat]):
         rebate = self.rebates.price(_as_rebate(contract), model)
         if contract.knock == "out" or contract.paid == "hit":
             return rebate
-        return larger(contract.amount * jnp.exp(-model.rate * contract.expiry) - rebate, 0)
+        return larger(contract.amount * discount(model.rate, contract.expiry) - rebate, 0)
 
     def error(self, contract: Touch, model: Flat, price: Array) -> Array:
         return 4 * rounding_error(price + contract.amount)

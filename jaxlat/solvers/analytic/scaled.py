@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.arrays import Numeric, choose
+from jaxlat.numerics.guarded import epsilon, magnitude
 from jaxlat.numerics.normal import cdf
 from jaxlat.solvers.symmetry import Terms
 
@@ -42,14 +42,10 @@ class ScaledCall(NamedTuple):
         carry = (self.interest - self.income) / self.deviation
         return carry + self.deviation / 2, carry - self.deviation / 2
 
-    @property
-    def legs(self) -> tuple[Array, Array]:
-        """The present values of the asset and the strike at expiry."""
-        return jnp.exp(-self.income), jnp.exp(-self.interest - self.moneyness)
-
     def digitals(self, level: Numeric, side: int = 1) -> tuple[Array, Array]:
         """The values of the asset and of the strike, paid if the spot ends above `level` (below, for side -1)."""
-        (asset, cash), (asset_drift, cash_drift) = self.legs, self.drifts
+        asset, cash = jnp.exp(-self.income), jnp.exp(-self.interest - self.moneyness)
+        asset_drift, cash_drift = self.drifts
         lead = (self.moneyness - level) / self.deviation
         return asset * cdf(side * (lead + asset_drift)), cash * cdf(side * (lead + cash_drift))
 
@@ -65,7 +61,7 @@ class ScaledCall(NamedTuple):
         """
         drift = self.drifts[0]
         # The last term is a rounding error in the yield. It keeps derivatives finite where the two coincide.
-        product = 2 * (self.income + decay) + np.finfo(drift.dtype).eps * self.deviation**2
-        far = jnp.sqrt(drift**2 + product) + jnp.where(drift > 0, drift, -drift)
+        product = 2 * (self.income + decay) + epsilon(drift) * self.deviation**2
+        far = jnp.sqrt(drift**2 + product) + magnitude(drift)
         small, large = product / far / self.deviation, far / self.deviation  # no cancellation at low vol
-        return jnp.where(drift > 0, small, large), jnp.where(drift > 0, large, small)
+        return choose(drift > 0, (small, large), (large, small))

@@ -8,10 +8,8 @@ nor the moments depend on the spot or the strike.
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,12 +18,16 @@ from jaxlat.batching import Sharing
 from jaxlat.contracts import Digital, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Affine, Heston
+from jaxlat.models.present_values import discount
 from jaxlat.numerics import complex_math
-from jaxlat.numerics.arrays import Numeric, at_least
-from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, black, lognormal_terms
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import at_least, epsilon
+from jaxlat.numerics.slopes import with_slope
+from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, black, present_values
 from jaxlat.solvers.base import Route, Solver, rounding_error
-from jaxlat.solvers.limits import Deterministic, escrow_violations, has_no_variance
-from jaxlat.status import Violation
+from jaxlat.solvers.limits import Deterministic, has_no_variance
+
+Struck = Vanilla | Digital
 
 _BLOCK = 32
 """Nodes summed at a time: a power of two."""
@@ -35,7 +37,7 @@ _POWERS = 16
 """Moments tried on each side, to bound a tail."""
 
 
-class Transform(Solver[Vanilla | Digital, Affine]):
+class Transform(Solver[Struck, Affine]):
     """Calls, puts and digitals, to within about `tolerance` times the spot.
 
     The sum runs until the moments have died away. Where they hardly do, as at a correlation of 1 or -1, it fades out
@@ -47,37 +49,30 @@ class Transform(Solver[Vanilla | Digital, Affine]):
 
     handles = ({Vanilla, Digital, Heston, Term.JUMPS, *LOGNORMAL_MARKETS},)
 
-    def price(self, contract: Vanilla | Digital, model: Affine) -> Array:
-        asset, discount, _ = lognormal_terms(model, contract.expiry)
-        cash = contract.strike * discount
-
-        def vanilla(cash: Array) -> Array:
-            return self._vanilla(contract, model, asset, cash)
-
+    def price(self, contract: Struck, model: Affine) -> Array:
+        asset, cash = present_values(contract, model)
+        vanilla = functools.partial(self._vanilla, contract, model, asset)
         if isinstance(contract, Vanilla):
             return at_least(vanilla(cash), jnp.maximum(contract.sign * (asset - cash), 0))
-        value, slope = jax.jvp(vanilla, (cash,), (jnp.ones_like(cash),))
-        paid = value - cash * slope if contract.pays == "asset" else -discount * slope
+        value, slope = with_slope(vanilla, cash)
+        paid = value - cash * slope if contract.pays == "asset" else -discount(model.rate, contract.expiry) * slope
         return contract.amount * at_least(contract.sign * paid, 0)
 
-    def error(self, contract: Vanilla | Digital, model: Affine, price: Array) -> Array:
+    def error(self, contract: Struck, model: Affine, price: Array) -> Array:
         rough = Transform(30 * self._tolerance(price), self.most_nodes // 4).price(contract, model)
         size = abs(price) + abs(contract.gain(model.spot)) + abs(contract.gain(0 * model.spot))
         return abs(price - rough) + self._tolerance(price) * size + rounding_error(size)
 
-    def routes(self, contract: Vanilla | Digital, model: Affine) -> list[Route]:
+    def routes(self, contract: Struck, model: Affine) -> list[Route]:
         return [Route(has_no_variance(contract, model) | (contract.strike == 0), Deterministic()), Route(True, self)]
-
-    def violations(self, contract: Vanilla | Digital, model: Affine) -> Iterator[Violation]:
-        return escrow_violations(contract, model)
 
     def sharing(self) -> Sharing:
         return Sharing({"spot", "strike", "kind.codes", "amount"}, least=4, by_value=True)
 
-    def working_size(self, contract: Vanilla | Digital, model: Affine) -> int:
+    def working_size(self, contract: Struck, model: Affine) -> int:
         return 4 * _BLOCK
 
-    def sort_key(self, contract: Vanilla | Digital, model: Affine) -> Array | None:
+    def sort_key(self, contract: Struck, model: Affine) -> Array | None:
         """A chunk sums as many nodes as its slowest option needs: about the square of vol of vol over vol."""
         if not isinstance(model, Heston):
             return None
@@ -85,9 +80,9 @@ class Transform(Solver[Vanilla | Digital, Affine]):
         return noise / (1 + model.reversion * contract.expiry) / (1.001 - model.correlation**2) ** 0.5
 
     def _tolerance(self, like: Array) -> float:
-        return max(self.tolerance, float(np.finfo(like.dtype).eps))
+        return max(self.tolerance, epsilon(like))
 
-    def _vanilla(self, contract: Vanilla | Digital, model: Affine, asset: Array, cash: Array) -> Array:
+    def _vanilla(self, contract: Struck, model: Affine, asset: Array, cash: Array) -> Array:
         """The call or put, from the present values of the asset and the strike."""
         expiry, tolerance = contract.expiry, self._tolerance(asset)
         variance = lax.stop_gradient(model.total_variance(expiry))

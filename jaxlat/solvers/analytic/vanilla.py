@@ -1,22 +1,20 @@
 """The Black-Scholes formula."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxlat.contracts import Capped, Vanilla
+from jaxlat.contracts import Capped, Digital, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes, OneAsset
-from jaxlat.models.curve import integral
+from jaxlat.models.present_values import discount, prepaid_forward
 from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import larger, least_deviation, or_one
 from jaxlat.numerics.normal import cdf, pdf
 from jaxlat.solvers.base import Solver
-from jaxlat.solvers.limits import escrow_violations
-from jaxlat.status import Violation
 
 LOGNORMAL_MARKETS = frozenset({Term.CURVES, Term.PROPORTIONAL_DIVIDENDS, Term.ESCROWED_DIVIDENDS})
 """The traits of a market that leave the spot at expiry lognormal."""
@@ -44,40 +42,31 @@ def _black_slopes(normal: Callable, primals: tuple, tangents: tuple) -> tuple[Ar
 
 def is_uncertain(asset: Array, cash: Array, variance: Array) -> Array:
     """Where the asset may end on either side of the strike."""
-    return (variance > (16 * np.finfo(asset.dtype).eps) ** 2) & (asset > 0) & (cash > 0)
+    return (variance > least_deviation(asset) ** 2) & (asset > 0) & (cash > 0)
 
 
 def black_with_limits(sign: Numeric, asset: Array, cash: Array, variance: Array) -> Array:
     """`black` for any input that is not negative, with finite derivatives at 0."""
     uncertain = is_uncertain(asset, cash, variance)
-    safe_asset, safe_cash, safe_variance = (jnp.where(uncertain, x, 1) for x in (asset, cash, variance))
+    safe_asset, safe_cash, safe_variance = or_one(uncertain, asset, cash, variance)
     value = jnp.where(uncertain, black(sign, safe_asset, safe_cash, jnp.sqrt(safe_variance)), sign * (asset - cash))
-    return jnp.where(value > 0, value, 0)
+    return larger(value, 0)
 
 
-def lognormal_terms(model: OneAsset, expiry: Array) -> tuple[Array, Array, Array]:
-    """The present value of the asset at expiry, the discount factor, and the variance of the log spot."""
-    asset = model.spot
-    if (dividends := model.dividends) is not None:
-        asset = (asset - dividends.escrow(model.rate, model.dividend_yield, expiry)) * dividends.retained(expiry)
-    asset = asset * jnp.exp(-integral(model.dividend_yield, expiry))
-    return asset, jnp.exp(-integral(model.rate, expiry)), model.total_variance(expiry)
+def present_values(contract: Vanilla | Capped | Digital, model: OneAsset) -> tuple[Array, Array]:
+    """Of the asset and of the strike, delivered at expiry."""
+    return prepaid_forward(model, contract.expiry), contract.strike * discount(model.rate, contract.expiry)
 
 
 def european(contract: Vanilla | Capped, model: BlackScholes) -> Array:
     """One European call or put, on flat parameters or curves, with proportional or escrowed dividends."""
-    asset, discount, variance = lognormal_terms(model, contract.expiry)
-    return black_with_limits(contract.sign, asset, contract.strike * discount, variance)
+    return black_with_limits(contract.sign, *present_values(contract, model), model.total_variance(contract.expiry))
 
 
 class BlackScholesFormula(Solver[Vanilla, BlackScholes]):
-    """European calls and puts in closed form."""
+    """European calls and puts in closed form. `Auto` also sends it the Americans that are never exercised early."""
 
     handles = ({Vanilla, *LOGNORMAL_MARKETS},)
 
     def price(self, contract: Vanilla, model: BlackScholes) -> Array:
         return european(contract, model)
-
-    def violations(self, contract: Vanilla, model: BlackScholes) -> Iterator[Violation]:
-        # Exercise is not checked: `Auto` also sends here the American options that are never exercised early.
-        return escrow_violations(contract, model)

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxlat.contracts import SpotContract
 from jaxlat.models import OneAsset
 from jaxlat.models.curve import extremes
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import larger
 from jaxlat.solvers.analytic.barrier import BarrierFormula
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Solver
@@ -17,11 +17,10 @@ _FORMULAS: tuple[Solver, ...] = (BlackScholesFormula(), BarrierFormula())
 
 def within_bounds(contract: SpotContract, model: OneAsset, values: Array) -> Array:
     """The values, moved the little that keeps them from a European option's up to what exercise delivers."""
-    if contract.has_own_events:
-        return with_exercise_today(contract, model, values)
-    values = at_least_european(values, contract, model, _FORMULAS)
-    if contract.has_linear_gain:
-        values = larger(0, values) - lax.stop_gradient(larger(values - _ceiling(contract, model), 0))
+    if not contract.has_own_events:
+        values = at_least_european(values, contract, model, _FORMULAS)
+        if contract.has_linear_gain:
+            values = larger(0, values) - lax.stop_gradient(larger(values - _ceiling(contract, model), 0))
     return with_exercise_today(contract, model, values)
 
 

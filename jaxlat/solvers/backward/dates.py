@@ -6,18 +6,19 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlat.contracts.events import Value, Values
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.models.present_values import is_escrowed, pays_from_spot
+from jaxlat.numerics.arrays import Numeric, choose
+from jaxlat.numerics.guarded import epsilon, larger
 from jaxlat.numerics.once import once
 from jaxlat.numerics.piecewise import Piece, Piecewise
 from jaxlat.numerics.projection import Span, positive_part, projected
 from jaxlat.solvers.backward.grid import Grid, to_logs, to_spots
 from jaxlat.solvers.backward.problem import Layers, Problem
 from jaxlat.solvers.backward.readout import Reading
-from jaxlat.solvers.timeline import Period, is_escrowed
+from jaxlat.solvers.timeline import Period
 
 _NO_LEVEL = 1e30
 """It stands for an infinite one, which would spoil derivatives."""
@@ -44,8 +45,7 @@ def cross(problem: Problem, period: Period, grid: Grid, later: Grid, layers: Lay
 
     def of_one_factor(layers: Layers) -> Layers:
         date = _Date(problem, period, grid)
-        crossed = date.settled(date.carried_back(later, layers), date.gain)
-        return tuple(jnp.where(now, new, old) for new, old in zip(crossed, layers, strict=True))
+        return choose(now, date.settled(date.carried_back(later, layers), date.gain), layers)
 
     return of_one_factor(layers) if problem.mesh is None else jax.vmap(of_one_factor)(layers)
 
@@ -65,12 +65,11 @@ class _Date:
         self.has_events = functools.reduce(operator.or_, [due for _, due in self.events], jnp.bool(False))
         # A branch is more to compile, which pays only beside the lattice's cheap steps.
         self.skips = problem.mesh is None and not problem.reversible
-        self.logs = problem.logs(grid, period.length)
-        self.risky = to_spots(problem.root, self.logs)
+        self.risky = problem.spots(grid, period.length)
         self.cum_dividend = self.risky + period.escrow if is_escrowed(problem.model) else self.risky
         self.spots = period.ex_dividend(self.cum_dividend)
         self.gain = problem.contract.gain(self.cum_dividend)
-        self.noise = 4 * np.finfo(self.time.dtype).eps * (self.cum_dividend + abs(self.gain))
+        self.noise = 4 * epsilon(self.time) * (self.cum_dividend + abs(self.gain))
         better_before = period.ex_date & (self.gain > problem.contract.gain(self.spots)).any()
         self.loses_by_waiting = problem.contract.american & better_before
 
@@ -102,14 +101,14 @@ class _Date:
         problem, period, dividends = self.problem, self.period, self.problem.model.dividends
         if problem.mesh is not None and dividends is None:
             return layers
-        spots, logs = self.risky, self.logs
+        spots, logs = self.risky, problem.logs(self.grid, period.length)
         if dividends is not None:
             spots = period.kept * spots - (0 if is_escrowed(problem.model) else period.cash)
             logs = to_logs(problem.root, spots)
         bounded = [False] * (len(layers) - 1) + [problem.guards is not None]
         readings = [Reading(problem, later, *each) for each in zip(layers, bounded, strict=True)]
         holds = tuple(once(reading.at_nodes(larger(spots, 0), logs)) for reading in readings)
-        if dividends is None or dividends.cash is None or is_escrowed(problem.model):
+        if not pays_from_spot(problem.model):
             return holds
 
         def with_kink() -> Layers:
@@ -140,9 +139,9 @@ class _Date:
 
     def _on_nodes(self, values: list[Piecewise]) -> Layers:
         problem, grid = self.problem, self.grid
+        others = tuple(map(Piecewise.projected, values[:-1]))
         if (barriers := problem.guards) is None:
-            return tuple(each.projected() for each in values)
-        others = tuple(each.projected() for each in values[:-1])
+            return *others, values[-1].projected()
         low, high, nothing = grid.lowest - problem.nodes, grid.highest - problem.nodes, 0 * problem.nodes
         alive = Piecewise([Piece(nothing, Span()), *values[-1].within(Span(low, high))]).projected()
         edge = problem.on_barrier(barriers, others, self.gain) + nothing
@@ -155,9 +154,8 @@ class _Date:
             return jnp.ones_like(self.time)
         variance = problem.model.coefficients(period.middle, problem.root[None, None], problem.root).variance
         lag = grid.velocities(problem.nodes) - period.carry
-        return jnp.exp(
-            jnp.clip((1 + 2 * lag / (jnp.squeeze(variance) + 1e-12)) * grid.spacing_at(period.length), -1, 1)
-        )
+        tilt = 1 + 2 * lag / (jnp.squeeze(variance) + 1e-12)
+        return jnp.exp(jnp.clip(tilt * grid.spacing_at(period.length), -1, 1))
 
     def _of(self, value: Value) -> Piecewise:
         return Piecewise.of(value, self.problem.nodes)

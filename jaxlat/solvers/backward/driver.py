@@ -9,7 +9,7 @@ For reverse mode the number of blocks is fixed too, and each is checkpointed, so
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple, Self, TypeVar
 
 import jax
@@ -20,7 +20,8 @@ from jax import Array, lax
 from jaxlat.batching import group_range
 from jaxlat.contracts import SpotContract
 from jaxlat.models import OneAsset
-from jaxlat.numerics.arrays import least_after, sum_after
+from jaxlat.models.present_values import is_escrowed
+from jaxlat.numerics.arrays import Numeric, least_after, sum_after
 from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.stencil import take
 from jaxlat.solvers.backward.dates import at_expiry, changes_values, cross
@@ -28,9 +29,8 @@ from jaxlat.solvers.backward.grid import Grid
 from jaxlat.solvers.backward.problem import Layers, Problem, finest_spacing
 from jaxlat.solvers.backward.readout import LEAST_SPOT, Today, after_todays_events, value_today
 from jaxlat.solvers.base import Route, Solver
-from jaxlat.solvers.limits import Deterministic, escrow_violations
-from jaxlat.solvers.timeline import Period, is_escrowed, latest_real, timeline
-from jaxlat.status import Violation
+from jaxlat.solvers.limits import Deterministic
+from jaxlat.solvers.timeline import Period, latest_real, timeline
 
 M = TypeVar("M", bound=OneAsset, contravariant=True)
 
@@ -68,24 +68,18 @@ class BackwardSolver(Solver[SpotContract, M]):
     def for_reverse_mode(self) -> Self:
         return dataclasses.replace(self, reversible=True)
 
-    def violations(self, contract: SpotContract, model: M) -> Iterator[Violation]:
-        return escrow_violations(contract, model)
-
     def problem(self, contract: SpotContract, model: M, nodes: int) -> Problem:
         """Its model has the middle spot of the group, since the rollback must not see each member's own."""
         escrow = timeline(contract, model).escrow_at(0)[0] if is_escrowed(model) else 0
-        root, spread = (
-            lax.stop_gradient(jnp.maximum(model.spot - escrow, LEAST_SPOT)),
-            0 * lax.stop_gradient(contract.expiry),
-        )
+        root = lax.stop_gradient(jnp.maximum(model.spot - escrow, LEAST_SPOT))
+        spread: Numeric = 0.0
         if self.grouped:
             low, high = group_range(root)
             root, spread = jnp.sqrt(low * high), jnp.log(high / low) / 2
         at_root = model.with_fields(spot=lax.stop_gradient(root + escrow))
         numbers = jnp.zeros_like(root) + jnp.arange(nodes, dtype=root.dtype)
-        return Problem(
-            contract, at_root, root, spread, finest_spacing(contract, at_root.spot), numbers, self.reversible
-        )
+        finest = finest_spacing(contract, at_root.spot)
+        return Problem(contract, at_root, root, spread, finest, numbers, self.reversible)
 
 
 class _Expiring(Solver[SpotContract, OneAsset]):

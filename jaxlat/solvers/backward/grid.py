@@ -1,13 +1,12 @@
 """Where the nodes stand during one period, and the coordinates in which they are placed."""
 
-import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import log_limit
 from jaxlat.numerics.once import once
 from jaxlat.numerics.special import quick_log
 
@@ -36,6 +35,13 @@ class Grid(NamedTuple):
     emptied: Array
     """Whether a double knock-in has been hit by the period's end, on all but a negligible share of the paths."""
 
+    @classmethod
+    def unbounded(cls, origin: Array, velocity: Array, spacing: Array, nodes: int) -> Self:
+        """Grids of so many nodes that keep their spacing and have no barriers. As yet they have no steps."""
+        zeros = jnp.zeros_like(origin)
+        outside = zeros + 2 * nodes
+        return cls(origin, velocity, spacing + zeros, zeros, zeros, -outside, outside, zeros, zeros + 1, zeros > 0)
+
     def spacing_at(self, time: Numeric) -> Array:
         return self.spacing + self.widening * time
 
@@ -48,11 +54,6 @@ class Grid(NamedTuple):
 
     def velocities(self, places: Numeric) -> Array:
         return self.velocity + (places - self.pivot) * self.widening
-
-
-def log_limit(like: Array) -> float:
-    """The highest log spot that leaves room to multiply two spots."""
-    return math.log(np.finfo(like.dtype).max) / 2
 
 
 def to_spots(root: Array, logs: Array) -> Array:

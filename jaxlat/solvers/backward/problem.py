@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
 from jaxlat.models import OneAsset
 from jaxlat.numerics import fusion
 from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import epsilon, quotient
 from jaxlat.numerics.loops import Value, if_any_in_chunk
 from jaxlat.numerics.once import once
+from jaxlat.numerics.slopes import with_slope
 from jaxlat.numerics.stretch import Stretch
-from jaxlat.solvers.backward.grid import Grid
+from jaxlat.solvers.backward.grid import Grid, to_spots
+from jaxlat.solvers.timeline import guards_of
 
 Layers = tuple[Array, ...]
 """The values at the nodes, in each of the contract's states. A `Mesh` adds a first axis for its factors."""
@@ -50,6 +52,10 @@ class Problem(NamedTuple):
     def logs(self, grid: Grid, time: Numeric) -> Array:
         return grid.logs(self.nodes if self.mesh is None else self.mesh.places, time)
 
+    def spots(self, grid: Grid, time: Numeric) -> Array:
+        """Without any escrow."""
+        return to_spots(self.root, self.logs(grid, time))
+
     def position(self, grid: Grid, logs: Array, time: Numeric) -> Array:
         """Among the nodes."""
         places = grid.places(logs, time)
@@ -60,14 +66,8 @@ class Problem(NamedTuple):
         return None if self.mesh is None else self.mesh.stretch
 
     @property
-    def barriers(self) -> Barriers | None:
-        return self.contract.barriers()
-
-    @property
     def guards(self) -> Barriers | None:
-        """The barriers, if they are watched continuously."""
-        barriers = self.barriers
-        return barriers if barriers is not None and barriers.monitoring is None else None
+        return guards_of(self.contract)
 
     @property
     def early(self) -> bool:
@@ -77,7 +77,7 @@ class Problem(NamedTuple):
     @property
     def widens(self) -> bool:
         """Whether the nodes may have to follow two barriers that move apart."""
-        return self.barriers is not None and self.barriers.form_corridor
+        return self.guards is not None and self.guards.form_corridor
 
     @property
     def keeps_in_step(self) -> bool:
@@ -111,7 +111,7 @@ class Problem(NamedTuple):
 
 def gain_line(contract: SpotContract) -> tuple[Array, Array]:
     """The cash and the units of the asset that a linear gain pays."""
-    return jax.jvp(contract.gain, (jnp.zeros_like(contract.expiry),), (jnp.ones_like(contract.expiry),))
+    return with_slope(contract.gain, jnp.zeros_like(contract.expiry))
 
 
 def payoff_breaks(contract: SpotContract) -> list[Array]:
@@ -119,15 +119,15 @@ def payoff_breaks(contract: SpotContract) -> list[Array]:
     if not contract.has_linear_gain:
         return []
     cash, units = gain_line(contract)
-    kink = jnp.where(units != 0, -cash / jnp.where(units != 0, units, 1), 0)
+    kink = quotient(-cash, units, units != 0)
     return [level + 0 * kink for level in contract.paying_range() or (kink,)]
 
 
 def finest_spacing(contract: SpotContract, root: Array) -> Array:
     """Rounding adds eps * value / spacing**2 to gamma. Near a break the value is small, or gamma is large."""
-    barriers, eps = contract.barriers(), np.finfo(root.dtype).eps
+    barriers = contract.barriers()
     levels = payoff_breaks(contract) + [side.level for side in (barriers.sides(0 * root) if barriers else ())]
     distance = jnp.min(abs(jnp.stack(levels) / root - 1)) if levels else 0 * root
     if contract.has_own_events:  # a note is worth about its notional at every spot
         distance = jnp.ones_like(root)
-    return lax.stop_gradient(jnp.sqrt(eps * jnp.clip(distance, 4e-3, 1)))
+    return lax.stop_gradient(jnp.sqrt(epsilon(root) * jnp.clip(distance, 4e-3, 1)))

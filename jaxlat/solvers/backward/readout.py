@@ -1,23 +1,24 @@
 """Values between the nodes: on another period's grid, and at today's spot."""
 
-import functools
 from collections.abc import Callable
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import SpotContract
 from jaxlat.contracts.events import Value, Values
-from jaxlat.numerics.arrays import Numeric, at_least, dot, larger
+from jaxlat.models.present_values import is_escrowed
+from jaxlat.numerics.arrays import Numeric, choose, dot
+from jaxlat.numerics.guarded import at_least, clamp, epsilon, larger, log_limit
 from jaxlat.numerics.interpolation import lagrange_matrix
 from jaxlat.numerics.once import once
+from jaxlat.numerics.slopes import with_slope
 from jaxlat.numerics.stencil import cell_of, forward_differences, newton, polynomial, take
-from jaxlat.solvers.backward.grid import Grid, log_limit, to_spots
+from jaxlat.solvers.backward.grid import Grid, to_spots
 from jaxlat.solvers.backward.problem import Layers, Problem
-from jaxlat.solvers.timeline import Period, is_escrowed
+from jaxlat.solvers.timeline import Period
 
 _STENCIL = 6
 LEAST_SPOT = 1e-10
@@ -42,7 +43,7 @@ def after_todays_events(contract: SpotContract, spot: Array, values: Values) -> 
     today = Today(spot)
     for event in contract.events():
         if event.falls_today:
-            values = jax.tree.map(functools.partial(jnp.where, event.is_due(today)), event.apply(values, today), values)
+            values = choose(event.is_due(today), event.apply(values, today), values)
     price = contract.value_today(tuple(value + 0 * spot for value in _plain(values)))
     if (terms := contract.between_dates(today.time, spot)) is None:
         return price
@@ -78,7 +79,7 @@ def _at_factor(factors: Array, values: Array, factor: Array | None) -> Array:
     if factor is None:
         return values[0]
     first = jnp.clip(jnp.sum(factors < factor, dtype=np.int32) - _STENCIL // 2, 0, len(factors) - _STENCIL)
-    factors, values = (lax.dynamic_slice_in_dim(x, first, _STENCIL) for x in (factors, values))
+    factors, values = _window(factors, first, _STENCIL), _window(values, first, _STENCIL)
     # As changes from one row, a value that the factor does not move is read exactly.
     return values[0] + dot(lagrange_matrix(factors, factor), values - values[:1])
 
@@ -105,7 +106,7 @@ class Reading:
         # Less its straight upper end a call is bounded, so that a polynomial in the log suits it at any spacing.
         trend = _slope(self.spots[-2:], self.values[-2:])
         values, position = self.values - trend * self.spots, self.problem.position(self.grid, logs, 0)
-        within = jnp.where(position < self.low, self.low, jnp.where(position > self.high, self.high, position))
+        within = clamp(position, self.low, self.high)
         first = self._first(within, self.low, self.high)
         # XLA does not vectorise a look-up, nor what it fuses with one. So the differences are taken beforehand.
         table = jnp.stack(forward_differences([values[k:][: self.top + 2 - _STENCIL] for k in range(_STENCIL)]))
@@ -114,8 +115,8 @@ class Reading:
         result += jnp.where(position < 0, _slope(self.spots[:2], values[:2]) * (spots - self.spots[0]), 0)
         if self.bounded:  # by a parabola, since a higher degree would magnify noise
             beyond = jnp.clip(position - within, -4, 4)
-            below = polynomial(list(self._window(values, self.low, 3)), beyond)
-            above = polynomial(list(self._window(values, self.high - 2, 3)), beyond + 2)
+            below = polynomial(_window(values, self.low, 3), beyond)
+            above = polynomial(_window(values, self.high - 2, 3), beyond + 2)
             result = jnp.where((position < self.low) & (self.grid.lowest >= 0), below, result)
             result = jnp.where((position > self.high) & (self.grid.highest <= self.top), above, result)
         return result + trend * spots
@@ -124,18 +125,18 @@ class Reading:
         """At one spot, from the nodes of a `smooth` stretch as far as it has enough."""
         position = self._position(spot)
         first = self._first(lax.stop_gradient(position), *(smooth or (self.low, self.high)))
-        values, logs = (self._window(x, first, _STENCIL) for x in (self.values, self.logs))
+        values, logs = (_window(x, first, _STENCIL) for x in (self.values, self.logs))
         # Less its chord, a value that is straight in the spot is read exactly. Moves from the root keep their digits.
         moves = self.problem.root * jnp.expm1(jnp.minimum(logs, log_limit(logs)))
         trend = _slope(moves[:: _STENCIL - 1], values[:: _STENCIL - 1])
-        return polynomial(list(values - trend * moves), position - first) + trend * (spot - self.problem.root)
+        return polynomial(values - trend * moves, position - first) + trend * (spot - self.problem.root)
 
     def with_exercise(self, period: Period, risky: Array) -> Array:
         """At today's spot. The value's curvature jumps at the exercise boundary, so only held nodes are read."""
         contract, position = self.problem.contract, lax.stop_gradient(self._position(risky))
         low, high = self._held_around(period, position)
-        value, slope = jax.jvp(lambda spot: self.at_spot(spot, (low, high)), (risky,), (jnp.ones_like(risky),))
-        gain, gain_slope = jax.jvp(contract.gain, (self.problem.model.spot,), (jnp.ones_like(risky),))
+        value, slope = with_slope(lambda spot: self.at_spot(spot, (low, high)), risky)
+        gain, gain_slope = with_slope(contract.gain, self.problem.model.spot)
         # Past the exercise boundary the held side's parabola turns back up, away from the payoff.
         turned = jnp.where(slope < gain_slope, position < low, position > high)
         return jnp.where(contract.american & ((low > high) | turned), gain, value)
@@ -147,21 +148,17 @@ class Reading:
         gains = contract.gain(spots)
         # The lattice's partial step leaves exercised nodes a second-order hair off the payoff.
         glide = 0 if self.problem.mesh else (abs(grid.velocity) + abs(period.carry)) * period.length / grid.steps
-        slack = (8 * np.finfo(spots.dtype).eps + glide**2 / 8) * (abs(self.values) + spots)
+        slack = (8 * epsilon(spots) + glide**2 / 8) * (abs(self.values) + spots)
         exercised = contract.american & (self.values - gains < slack) & (abs(gains) > slack)
         exercised &= (nodes > self.low) & (nodes < self.high)
         below = jnp.max(jnp.where(exercised & (nodes <= position), nodes, -jnp.inf))
         above = jnp.min(jnp.where(exercised & (nodes >= position), nodes, jnp.inf))
         # A barrier's node counts as exercised if its neighbour does, unless its rebate is worth more.
-        lowest_paid, highest_paid = (
-            ((self.values > gains + slack) & (nodes == x)).any() for x in (self.low, self.high)
-        )
+        pays_more = self.values > gains + slack
+        lowest_paid, highest_paid = ((pays_more & (nodes == end)).any() for end in (self.low, self.high))
         below = jnp.where((above == self.low + 1) & (position < above) & ~lowest_paid, self.low, below)
         above = jnp.where((below == self.high - 1) & (position > below) & ~highest_paid, self.high, above)
         return jnp.maximum(self.low, below + 1), jnp.minimum(self.high, above - 1)
-
-    def _window(self, values: Array, first: Numeric, size: int) -> Array:
-        return lax.dynamic_slice_in_dim(values, jnp.asarray(first).astype(np.int32), size, allow_negative_indices=False)
 
     def _position(self, spot: Array) -> Array:
         return self.problem.position(self.grid, jnp.log1p((spot - self.problem.root) / self.problem.root), 0)
@@ -171,6 +168,10 @@ class Reading:
         first = jnp.clip(cell_of(position) - (_STENCIL // 2 - 1), low, high + 1 - _STENCIL)
         first = jnp.clip(first, self.low, self.high + 1 - _STENCIL)
         return once(lax.stop_gradient(jnp.clip(first, 0, self.top + 1 - _STENCIL)))
+
+
+def _window(values: Array, first: Numeric, size: int) -> Array:
+    return lax.dynamic_slice_in_dim(values, jnp.int32(first), size, allow_negative_indices=False)
 
 
 def _slope(spots: Array, values: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
 from jaxlat.models import Affine, Diffusion, Heston, LocalVol, OneAsset
 from jaxlat.models.curve import integral
+from jaxlat.models.present_values import is_escrowed, pays_cash
 from jaxlat.numerics.arrays import Mask
 from jaxlat.solvers.backward.bounds import within_bounds
 from jaxlat.solvers.backward.driver import BackwardSolver, Scheme, limit_route, roll_back
@@ -27,7 +28,7 @@ from jaxlat.solvers.implicit.layout import Layout
 from jaxlat.solvers.implicit.operators import extrapolated
 from jaxlat.solvers.implicit.step import ImplicitSteps
 from jaxlat.solvers.limits import has_no_variance, is_deterministic
-from jaxlat.solvers.timeline import event_schedules, is_escrowed, timeline
+from jaxlat.solvers.timeline import guards_of, most_dates, timeline
 from jaxlat.status import Status, Violation
 
 _MOST_JUMPS = 500
@@ -98,8 +99,7 @@ class BackwardEquation(BackwardSolver[OneAsset]):
     def routes(self, contract: SpotContract, model: OneAsset) -> list[Route]:
         solver, still = self, has_no_variance(contract, model)
         if isinstance(model, Affine):
-            pays_cash = model.dividends is not None and model.dividends.cash is not None
-            scales = type(contract) is Vanilla and not pays_cash
+            scales = type(contract) is Vanilla and not pays_cash(model)
             solver = dataclasses.replace(self, shares=("spot", "strike") if scales else ("spot",))
             still = is_deterministic(contract, model) if scales else still
         return [
@@ -109,11 +109,10 @@ class BackwardEquation(BackwardSolver[OneAsset]):
         ]
 
     def violations(self, contract: SpotContract, model: OneAsset) -> Iterator[Violation]:
-        yield from super().violations(contract, model)
         if (jumps := model.jumps) is not None:
-            expected, requirement = jumps.intensity * contract.expiry, f"must be at most {_MOST_JUMPS}"
+            name, expected = "jumps.intensity * expiry", jumps.intensity * contract.expiry
             yield Violation(
-                "jumps.intensity * expiry", expected, expected > _MOST_JUMPS, requirement, Status.UNSUPPORTED
+                name, expected, expected > _MOST_JUMPS, f"must be at most {_MOST_JUMPS}", Status.UNSUPPORTED
             )
 
     def for_curvature(self, contract: SpotContract) -> Solver:
@@ -145,10 +144,8 @@ class BackwardEquation(BackwardSolver[OneAsset]):
         drifts = self.moving or isinstance(model, Affine)
         layout = Layout(problem, periods, self.factors, self._step_count(contract, model), drifts)
 
-        dates = 1 + sum(schedule.shape[-1] for schedule in event_schedules(contract, model))
-        budget = (
-            self.steps[1] * (math.sqrt(dates) + 1) + 3 * len(periods.real) + (model.jumps is not None) * 3 * _MOST_JUMPS
-        )
+        budget = self.steps[1] * (math.sqrt(1 + most_dates(contract, model)) + 1) + 3 * len(periods.real)
+        budget += (model.jumps is not None) * 3 * _MOST_JUMPS
 
         def value(mesh: Mesh, grids: Grid, multiple: int) -> Array:
             on_mesh = problem._replace(mesh=mesh, nodes=problem.nodes[: len(mesh.places)])
@@ -174,10 +171,10 @@ def _moves(contract: SpotContract, model: OneAsset) -> Mask:
     if not model.is_steady or contract.has_running_terms:
         return True
     moves: Mask = False
-    if (barriers := contract.barriers()) is not None and barriers.monitoring is None:
+    if barriers := guards_of(contract):
         if is_escrowed(model):
             return True
-        moves = barriers.lower_growth != barriers.upper_growth if barriers.form_corridor else False
+        moves = barriers.form_corridor and barriers.lower_growth != barriers.upper_growth
         if isinstance(model, LocalVol):
             moves = (barriers.lower_growth != 0) | (barriers.upper_growth != 0)
     if not isinstance(model, LocalVol):

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.numerics.arrays import larger, running_sum
+from jaxlat.models.present_values import is_escrowed
+from jaxlat.numerics.arrays import running_sum
+from jaxlat.numerics.guarded import larger
 from jaxlat.solvers.backward.grid import to_spots
 from jaxlat.solvers.backward.problem import Problem
-from jaxlat.solvers.timeline import Period, is_escrowed
+from jaxlat.solvers.timeline import Period
 
 DEVIATIONS = 5.0
 """How far the nodes reach, in standard deviations at the vols on the way."""

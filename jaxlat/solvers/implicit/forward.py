@@ -18,12 +18,16 @@ from jaxlat.batching import WHOLE_MODEL, Sharing
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import LocalVol
-from jaxlat.models.curve import integral, stretch_at
-from jaxlat.numerics.arrays import at_least, dot, is_traced, larger
+from jaxlat.models.curve import stretch_at
+from jaxlat.models.present_values import discount, pays_cash
+from jaxlat.numerics.arrays import dot, is_traced
+from jaxlat.numerics.guarded import at_least, larger, magnitude, smaller
 from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.stencil import cell_of, lagrange_weights
+from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE
+from jaxlat.record import date_tolerance
 from jaxlat.solvers.base import Route, Solver, rounding_error
-from jaxlat.solvers.implicit.operators import IMPLICIT_SHARE, Operator, extrapolated
+from jaxlat.solvers.implicit.operators import Operator, extrapolated
 from jaxlat.solvers.limits import Deterministic, has_no_variance
 from jaxlat.solvers.timeline import Period, timeline
 
@@ -58,13 +62,13 @@ class ForwardEquation(Solver[Vanilla, LocalVol]):
 
         # An expiry on an ex-date is read from the start of the next period, when the dividend has been paid.
         starts, expiry = periods.start, contract.expiry
-        slack = 16 * jnp.finfo(expiry.dtype).eps * expiry
+        slack = date_tolerance(expiry)
         last_paid = jnp.max(jnp.where(periods.ex_date & (periods.end <= expiry + slack), periods.end, 0))
         begun = (starts < expiry - slack) | (starts <= last_paid + slack)
         slot = jnp.max(jnp.where(periods.real & begun, np.arange(len(starts)), 0))
         elapsed = expiry - starts[slot]
         forward = forwards[slot] * jnp.exp(periods.carry[slot] * elapsed)
-        share = -larger(-elapsed / periods.length[slot], -2.0)
+        share = smaller(elapsed / periods.length[slot], 2.0)
         in_time = lagrange_weights(_STEPS * share, _STEPS + 1)
 
         x = contract.strike / forward
@@ -76,7 +80,7 @@ class ForwardEquation(Solver[Vanilla, LocalVol]):
         intrinsic = jnp.where(x > 1, jnp.where(contract.is_call, 0, x - 1), jnp.where(contract.is_call, 1 - x, 0))
         value = at_least(intrinsic + time_value - excess, 0.0)
         value = -at_least(-value, jnp.where(contract.is_call, -jnp.inf, -x))  # a put is worth at most its strike
-        return jnp.exp(-integral(model.rate, expiry)) * forward * value
+        return discount(model.rate, expiry) * forward * value
 
     def error(self, contract: Vanilla, model: LocalVol, price: Array) -> Array:
         rough = dataclasses.replace(self, nodes=self.nodes // 2, periods=self.periods // 2).price(contract, model)
@@ -117,11 +121,11 @@ class _Grid:
         self.spacing = math.asinh(_REACH / self.finest) / nodes
         logs = self.finest * np.sinh(self.spacing * np.arange(-nodes, nodes + 1))
         diffusion = Operator.diffusion(logs)
-        source = (logs == 0) * diffusion.down * -np.expm1(logs[nodes - 1])
-        self.diffusion = Operator(*(jnp.asarray(each, dtype) for each in diffusion))
-        self.logs, self.widths, self.gains = (jnp.asarray(x, dtype) for x in (logs, np.gradient(logs), np.expm1(logs)))
-        self.source = jnp.asarray(source, dtype)
-        """What the diffusion makes of the kink in max(1 - x, 0)."""
+        source = (logs == 0) * diffusion.down * -np.expm1(logs[nodes - 1])  # what it makes of the kink in max(1 - x, 0)
+        tables = logs, np.gradient(logs), np.expm1(logs), diffusion, source
+        self.logs, self.widths, self.gains, self.diffusion, self.source = jax.tree.map(
+            lambda x: jnp.asarray(x, dtype), tables
+        )
 
     def stencil(self, x: Array) -> tuple[Array, Array, Array]:
         """The time value at `x` is the sum of its values at the indices times the weights, plus the offset.
@@ -181,16 +185,16 @@ def _averaged_vols(model: LocalVol, row: Array, log_spots: Array, widths: Array)
     """
     levels = jnp.log(model.levels)
     beyond = log_spots[None] - levels[:, None]
-    near = larger(1 - jnp.where(beyond > 0, beyond, -beyond) * (1 / widths[None]), 0)
+    near = larger(1 - magnitude(beyond) * (1 / widths[None]), 0)
     ramps = larger(beyond, 0) + widths[None] / 6 * near**3
     return row[0] + dot(jnp.diff(row) / jnp.diff(levels), ramps[:-1] - ramps[1:])
 
 
 def _times_of_variance(model: LocalVol, variances: Array, rates: Array) -> Array:
     """When each of `variances` has built up, if variance grows at these `rates` over the model's rows."""
-    starts = jnp.concatenate([jnp.zeros_like(rates[:1]), model.times[:-1]])
+    starts = jnp.pad(model.times[:-1], (1, 0))
     spans = jnp.where(starts[1:] < jnp.inf, jnp.diff(starts), jnp.inf)
-    built = jnp.concatenate([starts[:1], jnp.cumsum(spans * rates[:-1])])
+    built = jnp.pad(jnp.cumsum(spans * rates[:-1]), (1, 0))
     row = jnp.sum(built[None, 1:] < variances[:, None], axis=1)
     return starts[row] + (variances - built[row]) / rates[row]
 
@@ -204,7 +208,7 @@ def _solve(model: LocalVol, periods: Period, coarse: _Grid, horizon: Array) -> t
         close = fine.advance(state.fine, model, period, state.forward, 2 * _STEPS)
         rows = extrapolated(jnp.vstack([state.fine, close])[::2, ::2], jnp.vstack([state.coarse, rough]))
         state = _State(state.forward * period.kept * jnp.exp(period.carry * period.length), rough[-1], close[-1])
-        if model.dividends is not None and model.dividends.cash is not None:
+        if pays_cash(model):
             state = lax.cond(period.ex_date, pay, lambda state, _: state, state, period.cash)
         return state, rows
 

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import larger, running_sum, sum_after
+from jaxlat.numerics.arrays import choose, running_sum, sum_after
+from jaxlat.numerics.guarded import clamp, larger, or_one
 from jaxlat.numerics.stencil import cell_of
 from jaxlat.numerics.stretch import Stretch
 from jaxlat.solvers.backward.grid import Grid
 from jaxlat.solvers.backward.problem import Mesh, Problem, payoff_breaks
 from jaxlat.solvers.implicit.extent import DEVIATIONS, extent_of
-from jaxlat.solvers.timeline import Period, event_schedules, on_each_date
+from jaxlat.solvers.timeline import Period, ends_on_any, event_schedules
 
 _FOCUS = 0.7
 """Nodes are evenly spaced within so many standard deviations of where they crowd."""
@@ -52,8 +53,7 @@ class Layout:
         factors = model.factor_nodes(contract.expiry, factor_count) if has_factor else 0 * contract.expiry[None]
         drift = self.periods.carry - (0 if model.jumps is None else model.jumps.compensation)
         self.extent = extent_of(self.problem, self.periods, factors, drift)
-        dates = jnp.concatenate([*event_schedules(contract, model), contract.expiry[None]])
-        self.ends_sharply = on_each_date(self.periods, dates).any(axis=1)
+        self.ends_sharply = ends_on_any(self.periods, *event_schedules(contract, model), contract.expiry[None])
 
         tracks = self._tracks(problem, periods)
         motion = self._motion(periods, drift * (self._share_of_drift() if drifts else 0), *tracks)
@@ -62,11 +62,10 @@ class Layout:
         self.stretch, lowest, highest = self._spanning(self._crowded())
 
         counts, ages = self._steps(steps)
-        outside = 2.0 * len(problem.nodes)
         self.mesh = Mesh(self.stretch, self.stretch.at(problem.nodes), factors)
         self.grids = motion._replace(
-            lowest=jnp.where(self.lower.near & periods.guarded, lowest, -outside),
-            highest=jnp.where(self.upper.near & periods.guarded, highest, outside),
+            lowest=jnp.where(self.lower.near & periods.guarded, lowest, motion.lowest),
+            highest=jnp.where(self.upper.near & periods.guarded, highest, motion.highest),
             steps=2 * counts,
             timing=ages,
         )
@@ -92,7 +91,7 @@ class Layout:
         opens, closes = barriers.window or (0, np.inf)
         times = jnp.stack([zeros, periods.length])
         dates, escrows = periods.start[None] + times, jax.vmap(periods.escrow_at)(times)
-        dates = jnp.where(dates < opens, opens, jnp.where(dates > closes, closes, dates))
+        dates = clamp(dates, opens, closes)
         for direction, exists, level, _ in barriers.sides(dates):
             start, end = jnp.log(larger(level - escrows, level / 64) / problem.root)
             edge = jnp.min(direction * extent.forward, initial=0) - (extent.below if direction == 1 else extent.above)
@@ -107,17 +106,16 @@ class Layout:
         pivot, first_scale, last_scale = zeros, zeros + 1, zeros + 1
         length = jnp.where(periods.length > 0, periods.length, 1)
         if self.problem.guards is not None:
-            anchor = jax.tree.map(lambda a, b: jnp.where(lower.near, a, b), lower, upper)
+            anchor = choose(lower.near, lower, upper)
             pivot += lax.stop_gradient(jnp.where(anchor.near, anchor.start[0], 0))
             start = jnp.where(anchor.near, anchor.start, start)
             velocity = jnp.where(anchor.near, (anchor.end - anchor.start) / length, velocity)
         if self.problem.widens:
             both = lower.near & upper.near
-            widths = [jnp.where(both, gap, 1) for gap in (upper.start - lower.start, upper.end - lower.end)]
+            widths = or_one(both, upper.start - lower.start, upper.end - lower.end)
             first_scale, last_scale = (larger(gap / lax.stop_gradient(widths[0][0]), _NARROWEST) for gap in widths)
-        widening = (last_scale - first_scale) / length
-        origin = start - pivot * first_scale
-        return Grid(origin, velocity, first_scale, pivot, widening, zeros, zeros, zeros, zeros, zeros > 0)
+        grids = Grid.unbounded(start - pivot * first_scale, velocity, first_scale, len(self.problem.nodes))
+        return grids._replace(pivot=pivot, widening=(last_scale - first_scale) / length)
 
     def _places(self, logs: Array) -> Array:
         """At the end of each period."""
@@ -125,7 +123,7 @@ class Layout:
 
     def _crowded(self) -> Stretch:
         """Nodes crowd about the spot, and about the nearest barrier or else the payoff's break."""
-        problem, extent, barriers = self.problem, self.extent, self.problem.barriers
+        problem, extent, barriers = self.problem, self.extent, self.problem.contract.barriers()
         kink = self._nearest(payoff_breaks(problem.contract), extent.forward[-1])
         sides = [] if barriers is None else barriers.sides(0 * kink)
         focus = self._nearest([jnp.where(side.exists, side.level, 0) for side in sides], kink)
@@ -138,15 +136,14 @@ class Layout:
             # Paths linger where the vol is low, so the value bends most there.
             bottom, wall = jnp.log(well[0] / problem.model.spot), well[1] + abs(sweep)
             is_narrow = (wall < width) & (abs(bottom) < DEVIATIONS * extent.deviation) & ~both
-            focus, width = jnp.where(is_narrow, bottom, focus), jnp.where(is_narrow, wall, width)
+            focus, width = choose(is_narrow, (bottom, wall), (focus, width))
         width = jnp.where(both, jnp.minimum((self.upper.start[0] - self.lower.start[0]) / 2, width), width)
 
         deviation, travel = extent.deviation, self._places(extent.forward)[-1]
         if events := problem.contract.events():  # the first may leave a jump that has had little time to spread
-            times = jnp.concatenate(
-                [*(event.times for event in events if event.times.size), problem.contract.expiry[None]]
+            has_event = ends_on_any(
+                self.periods, *(event.times for event in events if event.times.size), problem.contract.expiry[None]
             )
-            has_event = on_each_date(self.periods, times).any(axis=1)
             until_first = jnp.min(jnp.where(has_event, running_sum(extent.variances), jnp.inf))
             deviation = jnp.sqrt(deviation * jnp.sqrt(until_first))
         scale = _FOCUS * deviation + abs(travel) / 2
@@ -181,7 +178,7 @@ class Layout:
         low = jnp.where(lower.near & (stops | (lower.start[0] < low)), lower.start[0], low)
         high = jnp.where(upper.near & (stops | (upper.start[0] > high)), upper.start[0], high)
         # If the spot is far past a barrier, the ends have crossed and any mesh will do.
-        low, high = jnp.where(high > low, low, high - stretch.scale), jnp.where(high > low, high, low + stretch.scale)
+        low, high = choose(high > low, (low, high), (high - stretch.scale, low + stretch.scale))
         low, high, anchor, top = stretch.position(jnp.stack([low, high, self.motion.pivot[0], upper.start[0]]))
         spacing, both = (high - low) / (cells - 2 * _SPARE_CELLS), lower.near & upper.near
         across = jnp.where(both, jnp.maximum(cell_of((top - anchor) / spacing), _CORRIDOR_CELLS), 0)

@@ -12,9 +12,6 @@ from jaxlat.numerics import tridiagonal
 from jaxlat.numerics.arrays import Numeric, namespace
 from jaxlat.solvers.analytic.vanilla import black_with_limits
 
-IMPLICIT_SHARE = 1 - 0.5**0.5
-"""With this share of each of its two stages implicit, a step is of second order and kills the finest ripples at once.
-For a linear equation it is then TR-BDF2 (Bank et al. 1985)."""
 _FACTOR_POINTS = 5
 """Nodes in each difference along a second factor. Few nodes then do, so that their matrices can be dense."""
 

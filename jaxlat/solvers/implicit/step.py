@@ -17,25 +17,20 @@ from jax import Array, lax
 
 from jaxlat.contracts.events import BetweenDates
 from jaxlat.models import Coefficients, LocalVol
+from jaxlat.models.present_values import is_escrowed
 from jaxlat.numerics import tridiagonal
-from jaxlat.numerics.arrays import Numeric, dot, larger, smaller
+from jaxlat.numerics.arrays import Numeric, choose, dot
+from jaxlat.numerics.guarded import clamp, epsilon, larger, quotient, smaller
 from jaxlat.numerics.linear import inverse_unpivoted
 from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.once import once
-from jaxlat.numerics.tridiagonal import shifted
+from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE, shifted
 from jaxlat.solvers.backward.driver import State
 from jaxlat.solvers.backward.grid import Grid, to_spots
 from jaxlat.solvers.backward.problem import Layers, Mesh, Problem, gain_line
 from jaxlat.solvers.implicit.layout import longest_step, time_after
-from jaxlat.solvers.implicit.operators import (
-    IMPLICIT_SHARE,
-    Operator,
-    factor_differences,
-    gaps,
-    jump_matrix,
-    relative_gaps,
-)
-from jaxlat.solvers.timeline import Period, is_escrowed
+from jaxlat.solvers.implicit.operators import Operator, factor_differences, gaps, jump_matrix, relative_gaps
+from jaxlat.solvers.timeline import Period
 
 _TWO_FACTOR_SHARE = 1 / 3
 """The least share of a step that may be implicit, at any correlation (in 't Hout and Mishra 2011)."""
@@ -65,16 +60,15 @@ class ImplicitSteps:
         equation = _Equation(problem, self, period, grid, midway)
 
         def step(number: Array, state: State) -> State:
-            return equation.step(
-                state, *time_after(period, grid, jnp.minimum(done + number + np.arange(2, dtype=done.dtype), last))
-            )
+            counts = jnp.minimum(done + number.astype(done.dtype) + np.arange(2, dtype=done.dtype), last)
+            return equation.step(state, *time_after(period, grid, counts))
 
         if most == 1:
             return step(0 * done, state)
         if problem.reversible:  # it then stores the solves' results, which are dear, and works out all else again
             step = jax.checkpoint(step, prevent_cse=False, policy=tridiagonal.KEEPING_SOLVES)
         count = largest_in_chunk((last - done).astype(np.int32)) if problem.keeps_in_step else np.int32(most)
-        return lax.fori_loop(np.int32(0), count, lambda number, x: step(number.astype(done.dtype), x), state)
+        return lax.fori_loop(np.int32(0), count, step, state)
 
 
 class _Spots:
@@ -107,7 +101,7 @@ def _averaged(problem: Problem, factors: Array, risky: Array, spots: Array) -> C
 
     def on(date: Array) -> Coefficients:
         variance, *others = sampled(date)
-        inverse = 1 / (jnp.minimum(variance, 1e8) + np.finfo(factors.dtype).eps / 64)
+        inverse = 1 / (jnp.minimum(variance, 1e8) + epsilon(factors) / 64)
         return Coefficients(1 / mean(inverse) + 0 * factors[:, None], *map(mean, others))
 
     return on
@@ -140,8 +134,9 @@ class _Equation:
         self.problem, self.period, self.grid, self.blurred = problem, period, grid, scheme.blurred
         self.midway, mesh, logs = midway, scheme.mesh, problem.logs(grid, midway)
         self.risky, self.velocities = to_spots(problem.root, logs)[None], grid.velocities(mesh.places)[None]
-        terms = problem.contract.between_dates(self._date(midway), self._spots(midway))
-        self.terms = BetweenDates() if terms is None else terms
+        date, spots = self._date(midway), self._spots(midway)
+        terms = problem.contract.between_dates(date, spots)
+        self.terms = terms or BetweenDates()
         self.decay, self.source = period.rate + self.terms.hazard, self.terms.hazard * self.terms.at_default
         self.growth = period.carry + self.terms.hazard * self.terms.default_drop
 
@@ -149,10 +144,9 @@ class _Equation:
         drift = self.growth - self.velocities - (0 if jumps is None else jumps.compensation)
         below, above, self.jumps = ratios.below, ratios.above, ratios.jumps
         self.forced = ((problem.nodes <= grid.lowest) | (problem.nodes >= grid.highest))[None]
-        if terms is not None:
-            above = self._place_call(above)
-        on_date = scheme.coefficients or _averaged(problem, mesh.factors, self.risky, self._spots(midway))
-        coefficients = on_date(self._date(midway))
+        if terms:
+            above = self._place_call(spots, above)
+        coefficients = (scheme.coefficients or _averaged(problem, mesh.factors, self.risky, spots))(date)
         bend, slope = Operator.differences(below, above)
         variance, self.factor = coefficients.variance, None
         if scheme.factor_differences is None:  # with less variance than this, a neighbour would have a negative weight
@@ -187,7 +181,7 @@ class _Equation:
                     paid = self._exercise(gain - values - unpaid, gain, spots, dt)
                     if edge is not None:
                         unpaid, paid = jnp.where(self.forced, edge, unpaid), jnp.where(self.forced, 0, paid)
-                    change, income = once(unpaid + paid), jnp.where(dt > 0, paid / jnp.where(dt > 0, dt, 1), income)
+                    change, income = once(unpaid + paid), quotient(paid, dt, dt > 0, income)
                 changes.append(change)
             return tuple(changes), income
 
@@ -195,8 +189,8 @@ class _Equation:
         guesses, income = stage(rates, income)
         corrections = [self._change(x, x, dt / 2, implicit) for x in guesses]
         changes, income = stage(list(map(jnp.add, rates, corrections)), income)
-        earlier = [self._after_calls(values + change, time) for values, change in zip(layers, changes, strict=True)]
-        return State(tuple(jnp.where(dt > 0, new, old) for new, old in zip(earlier, state.layers, strict=True)), income)
+        earlier = tuple(self._after_calls(values, time) for values in map(jnp.add, layers, changes))
+        return State(choose(dt > 0, earlier, state.layers), income)
 
     def _change(self, values: Array, seen: Array, dt: Array, implicit: Array | None = None) -> Array:
         """What an explicit step adds, less any `implicit` part. Jumps land on the `seen` values."""
@@ -233,19 +227,19 @@ class _Equation:
         cost = larger(dt * (self.decay * gain - self.growth * units * spots - self.source), 0)
         paid = larger(shortfall, 0)
         if self.blurred:
-            blur = lax.stop_gradient(_BLUR * cost + np.finfo(dt.dtype).eps ** 0.5 * (abs(gain) + spots))
+            blur = lax.stop_gradient(_BLUR * cost + epsilon(dt) ** 0.5 * (abs(gain) + spots))
             paid = blur * jax.nn.softplus(shortfall / blur)
         if contract.has_linear_gain and (self.jumps is None or self.problem.guards is None):
             # It saves the cost of waiting. Much more would be clipping the ripples of a projection.
             paid = smaller(paid, 4 * cost)
         return jnp.where(contract.american, paid, 0)
 
-    def _place_call(self, above: Array) -> Array:
+    def _place_call(self, spots: Array, above: Array) -> Array:
         """From some spot up, a call forces exercise. That spot takes the place of the first node beyond it.
 
         Sampling the kink there would err as the spacing, and this (Shortley and Weller 1938) only as its square.
         """
-        contract, spots = self.problem.contract, self._spots(self.midway)
+        contract = self.problem.contract
         cash, units = gain_line(contract)
         forces = contract.american & (units > 0) & (self.terms.call_price < np.inf)
         break_even = (jnp.where(forces, self.terms.call_price, 0) - cash) / jnp.where(forces, units, 1)
@@ -279,5 +273,5 @@ class _Equation:
     def _date(self, time: Array) -> Array:
         """At a period's very ends, rounding could pick its neighbour's terms."""
         start, length = self.period.start, self.period.length
-        margin = lax.stop_gradient(jnp.minimum(32 * np.finfo(time.dtype).eps * self.period.end, length / 2))
-        return start + jnp.where(time < margin, margin, jnp.where(time > length - margin, length - margin, time))
+        margin = lax.stop_gradient(jnp.minimum(32 * epsilon(time) * self.period.end, length / 2))
+        return start + clamp(time, margin, length - margin)

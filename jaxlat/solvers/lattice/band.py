@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.numerics import fusion
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.arrays import Numeric, total
+from jaxlat.numerics.guarded import epsilon, log_limit
 from jaxlat.numerics.loops import set_interior
 
 _BLOCK = 64
@@ -117,7 +118,7 @@ class _Walk:
         self._widest = jnp.outer(self.level(0, coarse), self.level(0, fine)).ravel()[:width]
 
     def level(self, step: Numeric, node: Numeric) -> Array:
-        limit = math.log(np.finfo(self.dtype).max) / 4  # so that a product of levels stays finite
+        limit = log_limit(self.tree.spacing) / 2  # so that a product of levels stays finite
         return jnp.exp(jnp.clip(step * self.tree.down + node * self.tree.spacing, -limit, limit))
 
     def ladder(self, width: int) -> Array:
@@ -147,7 +148,7 @@ class _Walk:
 
     def step_back(self, values: Array, terms: Sequence[Array], weights: Sequence[Numeric]) -> Array:
         size = len(values) - self.span
-        hold = functools.reduce(jnp.add, (w * values[j : j + size] for j, w in enumerate(weights)))
+        hold = total(w * values[j : j + size] for j, w in enumerate(weights))
         return self.rule.settle(hold, *(term[:size] for term in terms))
 
     def stage(self, step: int, blocks: int, length: int, values: Array, lowest: Numeric) -> tuple[Array, Numeric]:
@@ -201,7 +202,7 @@ class _Walk:
                 return self.rule.terms(middle * self.level(-later, offset - self.span / 2 * later), step - done - later)
 
             def one(number: int, offset: float, successors: Sequence[Array]) -> Array:
-                hold = functools.reduce(jnp.add, map(jnp.multiply, self.tree.weights, successors))
+                hold = total(map(jnp.multiply, self.tree.weights, successors))
                 return self.rule.settle(hold, *terms(0 if self.rule.steady else number + 1, offset))
 
             return fusion.fused_steps(one, values, count, self.branches)
@@ -226,7 +227,7 @@ class _Walk:
         weights = self.tree.weights
         if self.half_turn == 1:
             return [weights], [None]
-        unit = jnp.maximum(weights[0], np.finfo(self.dtype).eps ** 2)
+        unit = jnp.maximum(weights[0], epsilon(weights[0]) ** 2)
         return [[1, weights[1] / unit], [unit * w for w in weights]], [1 / unit, None]
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.numerics import fusion
-from jaxlat.numerics.arrays import running_sum
+from jaxlat.numerics.arrays import running_sum, total, with_edges
 from jaxlat.numerics.loops import largest_in_chunk
-from jaxlat.numerics.stencil import cell_of, total
+from jaxlat.numerics.stencil import cell_of
 from jaxlat.solvers.backward.driver import State
 from jaxlat.solvers.backward.grid import Grid
 from jaxlat.solvers.backward.problem import Layers, Mesh, Problem
@@ -37,11 +37,12 @@ def lay_out(problem: Problem, periods: Period, steps: Array, cells_a_deviation: 
     spacing = jnp.maximum(jnp.maximum(reach.deviation[-1] / cells_a_deviation, problem.finest), (high - low) / count)
     spacing, middle = lax.stop_gradient((spacing, (low + high) / 2))
 
-    origin, zeros = middle - count / 2 * spacing + medians - velocity * periods.length, jnp.zeros_like(medians)
+    origin = middle - count / 2 * spacing + medians - velocity * periods.length
     counts = jnp.maximum(-cell_of(-variances / (MOST_VARIANCE * spacing**2)), 1)
-    outside, each_step = zeros + 2 * count, variances / (counts * spacing**2)
-    grids = Grid(origin, velocity, zeros + spacing, zeros, zeros, -outside, outside, counts, each_step, zeros > 0)
-    return Mesh(None, problem.nodes, zeros[:1]), grids
+    grids = Grid.unbounded(origin, velocity, spacing, count)._replace(
+        steps=counts, timing=variances / (counts * spacing**2)
+    )
+    return Mesh(None, problem.nodes, 0 * spacing[None]), grids
 
 
 def advance(problem: Problem, period: Period, grid: Grid, state: State, done: Array, most: int) -> State:
@@ -56,19 +57,15 @@ def advance(problem: Problem, period: Period, grid: Grid, state: State, done: Ar
         near = [padded[:, start : start + len(problem.nodes)] for start in range(2 * _TAPS + 1)]
         values, pairs = near[_TAPS], enumerate(weights, start=1)
         mean = values + total(weight * (near[_TAPS - k] + near[_TAPS + k] - 2 * values) for k, weight in pairs)
-        return _padded(jnp.where(number < left, mean - loss * mean, values))
+        return with_edges(jnp.where(number < left, mean - loss * mean, values), _TAPS)
 
     def step(number: Array | int, layers: Layers) -> Layers:
         return tuple(convolved(number, each) for each in layers)
 
     # Carried by the loop, the padding is done once. Fused into the sum, it would stop that from vectorising.
-    layers = tuple(map(_padded, state.layers))
+    layers = tuple(with_edges(each, _TAPS) for each in state.layers)
     layers = step(0, layers) if most == 1 else lax.fori_loop(0, largest_in_chunk(left.astype(np.int32)), step, layers)
     return State(tuple(each[:, _TAPS:-_TAPS] for each in layers))
-
-
-def _padded(values: Array) -> Array:
-    return jnp.concatenate([jnp.repeat(values[:, :1], _TAPS, 1), values, jnp.repeat(values[:, -1:], _TAPS, 1)], 1)
 
 
 def _weight(variance: Array, distance: np.ndarray) -> Array:

@@ -3,16 +3,20 @@
 Paths leave a corridor at the rate pi**2 vol**2 / (2 width**2), so a narrow one needs fine nodes only for a short time.
 """
 
+from typing import cast
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
 from jaxlat.models import OneAsset
-from jaxlat.numerics.arrays import larger, running_sum
+from jaxlat.models.present_values import is_escrowed
+from jaxlat.numerics.arrays import running_sum
+from jaxlat.numerics.guarded import larger
 from jaxlat.solvers.backward.problem import Problem
 from jaxlat.solvers.lattice.reach import vol_at
-from jaxlat.solvers.timeline import Period, is_escrowed
+from jaxlat.solvers.timeline import Period
 
 SPARE_NODES = 7
 """Beyond those that span the range: a stencil's width, and one for rounding to a barrier."""
@@ -24,9 +28,9 @@ _EMPTIED = 3.2
 """Once the integral of vol**2 / width**2 reaches this, exp(-pi**2 * 1.6) = 1.4e-7 of the paths are left."""
 
 
-def cuts(barriers: Barriers, contract: SpotContract, model: OneAsset) -> Array:
+def cuts(contract: SpotContract, model: OneAsset) -> Array:
     """Dates that give a narrow or narrowing corridor periods of its own, by the last of which it is empty."""
-    expiry = contract.expiry
+    expiry, barriers = contract.expiry, cast(Barriers, contract.barriers())
     start = jnp.maximum(barriers.window[0], 0) if barriers.window else jnp.zeros_like(expiry)
     vol = vol_at(model, start)
     width, widening = _width(barriers, start), barriers.upper_growth - barriers.lower_growth
@@ -46,16 +50,15 @@ def mark_emptied(problem: Problem, barriers: Barriers, periods: Period, vols: Ar
     return periods._replace(guarded=periods.guarded & ~jnp.append(False, emptied[:-1])), emptied
 
 
-def knock_out_cells(both: Array, widths: list[Array], spacing: Array, nodes: int) -> tuple[Array, Array, Array]:
+def knock_out_cells(both: Array, widths: list[Array], spacing: Array, nodes: int) -> list[Array]:
     """The cells across the corridor, and their spacing at the start and the end of each period."""
     across = jnp.clip(jnp.floor(jnp.sqrt(widths[0] * widths[1]) / spacing), _CELLS, nodes - SPARE_NODES)
-    first, last = (jnp.where(both, width / across, spacing) for width in widths)
-    return across, first, last
+    return [across, *(jnp.where(both, width / across, spacing) for width in widths)]
 
 
 def knock_in_cells(
     both: Array, widths: list[Array], spacing: Array, nodes: int, tightest: Array, share: Array, variance: Array
-) -> tuple[Array, Array, Array]:
+) -> list[Array]:
     """The same for a knock-in. The option that it turns into needs its whole range and its `share` of the steps."""
     width = jnp.minimum(*widths)
     crowded = both & (width < _CELLS * spacing) & (width > tightest)
@@ -66,8 +69,7 @@ def knock_in_cells(
     # Spacings that change fast would carry the far nodes faster than the vol can follow. A corridor of so few cells
     # loses as many paths at its mean width.
     rushed = crowded & (abs(last - first) * first * (nodes / 4) > variance)
-    first, last = (jnp.where(rushed, jnp.sqrt(first * last), each) for each in (first, last))
-    return across, first, last
+    return [across, *(jnp.where(rushed, jnp.sqrt(first * last), each) for each in (first, last))]
 
 
 def _width(barriers: Barriers, time: Array) -> Array:

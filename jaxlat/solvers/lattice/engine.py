@@ -14,8 +14,8 @@ from jaxlat.contracts import SpotContract
 from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
 from jaxlat.models import OneAsset
 from jaxlat.models.curve import integral
+from jaxlat.models.present_values import pays_cash
 from jaxlat.numerics import fusion
-from jaxlat.record import due_by
 from jaxlat.solvers.backward.bounds import with_exercise_today, within_bounds
 from jaxlat.solvers.backward.driver import BackwardSolver, Scheme, roll_back
 from jaxlat.solvers.backward.problem import Problem
@@ -23,8 +23,7 @@ from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.lattice import convolution, corridor, scales, step
 from jaxlat.solvers.lattice.layout import Resolution, cell_count, lay_out, node_count, step_budget
 from jaxlat.solvers.lattice.pasting import CURVATURE_STEPS
-from jaxlat.solvers.limits import Deterministic, has_no_variance
-from jaxlat.solvers.timeline import Period, event_schedules, timeline
+from jaxlat.solvers.timeline import Period, event_schedules, most_dates, timeline
 
 Count = TypeVar("Count", float, Array)
 MAX_STEPS = 100_000
@@ -79,17 +78,13 @@ class EventLattice(BackwardSolver[OneAsset]):
         """
         share, expiry = np.zeros_like(contract.expiry) + contract.american, contract.expiry
         if contract.has_linear_gain:
-            cash, units = contract.gain(0 * expiry), contract.gain(0 * expiry + 1) - contract.gain(0 * expiry)
-            interest, paid = integral(model.rate, expiry) * cash, 0.0
-            if (dividends := model.dividends) is not None and dividends.cash is not None:
-                paid = np.sum(dividends.cash * due_by(dividends.times, expiry[:, None]), axis=-1)
-            waits = np.minimum(paid / np.maximum(interest, 1e-30), 1) * 7 / 8
-            share *= np.where(units < 0, 1 - waits, integral(model.dividend_yield, expiry) > 0)
-        return (
-            np.ceil(4 * share) * MAX_STEPS
-            + scales.date_count(contract, model)
-            + scales.first_date(contract, model) / expiry
-        )
+            cash, paid = contract.gain(0 * expiry), scales.cash_due(contract, model).sum(-1) if pays_cash(model) else 0
+            waits = np.minimum(paid / np.maximum(integral(model.rate, expiry) * cash, 1e-30), 1) * 7 / 8
+            share *= np.where(
+                contract.gain(0 * expiry + 1) < cash, 1 - waits, integral(model.dividend_yield, expiry) > 0
+            )
+        dates = scales.date_count(contract, model) + scales.first_date(contract, model) / expiry
+        return np.ceil(4 * share) * MAX_STEPS + dates
 
     def resolution(self) -> float:
         return 0.5 / math.sqrt(self.steps)
@@ -103,8 +98,7 @@ class EventLattice(BackwardSolver[OneAsset]):
         return WithDerivativesOf(self, dataclasses.replace(self, steps=CURVATURE_STEPS))
 
     def _most_steps(self, contract: SpotContract, model: OneAsset) -> int:
-        dates = sum(schedule.shape[-1] for schedule in event_schedules(contract, model))
-        return min(MAX_STEPS, math.ceil(self.steps * max(1, dates / scales.DATES_COVERED)))
+        return min(MAX_STEPS, math.ceil(self.steps * max(1, most_dates(contract, model) / scales.DATES_COVERED)))
 
     def _step_count(self, contract: SpotContract, model: OneAsset, most: int) -> Array:
         dates = lax.stop_gradient(scales.date_count(contract, model))
@@ -137,8 +131,8 @@ class EventLattice(BackwardSolver[OneAsset]):
         frozen = lax.stop_gradient((contract, model))
         steps = share * self._step_count(contract, model, most)
         cuts, early_share = [], jnp.full_like(steps, EARLY_SHARE)
-        if (barriers := frozen[0].barriers()) is not None and barriers.form_corridor:
-            cuts.append(corridor.cuts(barriers, *frozen))
+        if problem.widens:
+            cuts.append(corridor.cuts(*frozen))
         if self.opening:
             cuts.append(scales.opening_cuts(*frozen))
             early_share = jnp.where(scales.needs_opening(*frozen), 1, early_share)
@@ -147,11 +141,10 @@ class EventLattice(BackwardSolver[OneAsset]):
             if event_schedules(contract, model):
                 cuts.append(scales.settling_cuts(contract, model, steps))
         periods = timeline(contract, model, cuts)
-        longest = (
-            scales.longest_steps(*frozen, lax.stop_gradient(periods), steps, share * self.steps) if self.dense else None
-        )
-        room = self._room(contract, most) * jnp.sqrt(share)
-        if not self.dense:  # so that padding a schedule leaves the price alone
+        longest, room = None, self._room(contract, most) * jnp.sqrt(share)
+        if self.dense:
+            longest = scales.longest_steps(*frozen, lax.stop_gradient(periods), steps, share * self.steps)
+        else:  # so that padding a schedule leaves the price alone
             room *= jnp.sqrt(steps / (share * most))
         return periods, Resolution(steps, room, early_share, longest, self._effort)
 
@@ -194,23 +187,6 @@ class DateToDate(EventLattice):
         return 1.8 * (steps / 3) ** 0.5
 
 
-class UnroutedLattice(EventLattice):
-    """`EventLattice` with its limits built in, for a solver that calls it directly."""
-
-    def price(self, contract: SpotContract, model: OneAsset) -> Array:
-        still, harmless = _without_limits(contract, model)
-        return jnp.where(still, Deterministic().price(contract, model), super().price(*harmless))
-
-    def error(self, contract: SpotContract, model: OneAsset, price: Array) -> Array:
-        still, harmless = _without_limits(contract, model)
-        return jnp.where(still, Deterministic().error(contract, model, price), super().error(*harmless, price))
-
-
 def _at_each(value: Callable[[Array], Array], shares: tuple[float, ...], dtype: np.dtype) -> Array:
     ladder = np.asarray(shares, dtype)
     return value(ladder[0])[None] if len(shares) == 1 else lax.map(value, ladder)
-
-
-def _without_limits(contract: SpotContract, model: OneAsset) -> tuple[Array, tuple[SpotContract, OneAsset]]:
-    expiry, spot = (jnp.where(x > 0, x, 1) for x in (contract.expiry, model.spot))
-    return has_no_variance(contract, model), (contract.with_fields(expiry=expiry), model.with_fields(spot=spot))

@@ -14,13 +14,14 @@ from jax import Array, lax
 from jaxlat.contracts import Custom, SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.guarded import epsilon, larger
 from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.lattice.band import HOLD, Band, Rule, Tree, roll_back
 from jaxlat.solvers.lattice.pasting import CURVATURE_STEPS, expansion, paste, value_at
 from jaxlat.solvers.lattice.payoffs import payoff_of
-from jaxlat.solvers.limits import Deterministic, is_deterministic
+from jaxlat.solvers.limits import after_the_limit
 from jaxlat.solvers.richardson import SteppedSolver
 from jaxlat.solvers.symmetry import as_put, last_relevant_time
 from jaxlat.status import Status, Violation
@@ -75,7 +76,7 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
         return margin * estimate + math.sqrt(self.steps) * rounding_error(price, contract)
 
     def routes(self, contract: SpotContract, model: Flat) -> list[Route]:
-        return [Route(is_deterministic(contract, model), Deterministic()), Route(True, self)]
+        return after_the_limit(self, contract, model)
 
     def for_curvature(self, contract: SpotContract) -> Solver:
         if contract.european is True or self.steps >= CURVATURE_STEPS:
@@ -134,12 +135,12 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
 
         logs = spacing * jnp.arange(-band.margin, band.margin + 1, dtype=root.dtype)
         # The rollback's levels differ from these by rounding, which must not pass for a premium.
-        blur = 32 * jnp.finfo(root.dtype).eps
+        blur = 32 * epsilon(root)
         held = values > jnp.maximum(*(payoff.exercise(jnp.exp(logs + side)) for side in (-blur, blur)))
         # Back to money and the spot itself, in which a payoff's straight stretches stay straight.
         offsets = jnp.expm1(jnp.where(payoff.reflects, -logs, logs))
         money = payoff.unit * values * jnp.where(payoff.reflects, 1 + offsets, 1)
-        held = held | (values == 0)
+        held |= values == 0
         return expansion(offsets, money, held), held[band.margin]
 
 

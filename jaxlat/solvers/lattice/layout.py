@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
-from jaxlat.numerics.arrays import Numeric, larger, running_sum
-from jaxlat.solvers.backward.grid import Grid, log_limit, to_logs
+from jaxlat.numerics.arrays import Numeric, running_sum
+from jaxlat.numerics.guarded import larger, log_limit, quotient
+from jaxlat.solvers.backward.grid import Grid, to_logs
 from jaxlat.solvers.backward.problem import Problem
 from jaxlat.solvers.lattice import corridor
 from jaxlat.solvers.lattice.corridor import SPARE_NODES
@@ -56,15 +57,14 @@ def step_budget(steps: float, effort: float) -> float:
 
 def lay_out(problem: Problem, periods: Period, resolution: Resolution) -> tuple[Period, Grid]:
     """The grid of every period, and the periods with their barriers dropped once no path is left between them."""
-    reach, barriers = reach_of(problem, periods, resolution.steps), problem.barriers
-    emptied = jnp.zeros_like(periods.real)
-    if barriers is None or barriers.monitoring is not None:
-        return periods, _Layout(problem, periods, resolution, reach).free_grid(emptied)
+    reach = reach_of(problem, periods, resolution.steps)
+    if (barriers := problem.guards) is None:
+        return periods, _Layout(problem, periods, resolution, reach).free_grid()
     periods, emptied = corridor.mark_emptied(problem, barriers, periods, reach.vol)
     layout = _Layout(problem, periods, resolution, reach)
     lower, upper = _tracks(problem, barriers, periods, reach)
     layout.ride(lower, upper, barriers.knock)
-    return periods, layout.pinned_grid(layout.free_grid(emptied), lower, upper, barriers.knock)
+    return periods, layout.pinned_grid(lower, upper, barriers.knock)._replace(emptied=emptied)
 
 
 class _Track(NamedTuple):
@@ -80,18 +80,18 @@ class _Track(NamedTuple):
 
 def _tracks(problem: Problem, barriers: Barriers, periods: Period, reach: Reach) -> tuple[_Track, _Track]:
     """The lower barrier's and the upper one's."""
-    zeros, length = jnp.zeros_like(periods.length), periods.length
-    tracks = dict.fromkeys((1, -1), _Track(jnp.zeros_like(periods.real), zeros, zeros))
+    zeros, length, never = jnp.zeros_like(periods.length), periods.length, jnp.zeros_like(periods.real)
+    tracks = dict.fromkeys((1, -1), _Track(never, zeros, zeros))
     opening, midway = periods.escrow_at(0), periods.escrow_at(length / 2)
     variance, spent = reach.deviation**2, reach.vol**2 * length
     for direction, exists, level, growth in barriers.sides(periods.start):
         # An escrow bends the course slightly; take its slope half-way.
         halfway = level * jnp.exp(growth * length / 2)
         clear = halfway > 1.01 * midway
-        bend = jnp.where(clear, (growth - periods.carry) * midway, 0) / jnp.where(clear, halfway - midway, 1)
+        bend = quotient((growth - periods.carry) * midway, halfway - midway, clear)
         track = _Track(exists, to_logs(problem.root, level - opening), growth + bend)
         # The edge of the range, followed back from the period's end to a few earlier times.
-        edge, near = reach.low if direction == 1 else reach.high, jnp.zeros_like(periods.real)
+        edge, near = reach.low if direction == 1 else reach.high, never
         for back in (0, 1 / 2, 7 / 8, 63 / 64, 1):
             narrowing = deviations_kept(problem.contract) * (reach.deviation - jnp.sqrt(abs(variance - back * spent)))
             earlier = edge - back * periods.carry * length + direction * (narrowing - problem.spread)
@@ -124,17 +124,15 @@ class _Layout:
             self.low = jnp.where(lower.near, jnp.clip(lower.at(length), self.low, self.high), self.low)
             self.high = jnp.where(upper.near, jnp.clip(upper.at(length), self.low, self.high), self.high)
 
-    def free_grid(self, emptied: Array) -> Grid:
+    def free_grid(self) -> Grid:
         """Nodes that take no care to fall on a barrier."""
         spacing, count = self._spacing(), len(self.problem.nodes)
-        origin, zeros = self._middle(spacing) - count // 2 * spacing, jnp.zeros_like(spacing)
-        outside = zeros + 2 * count
-        steps = self._steps(spacing)
-        return Grid(origin, self.velocity, spacing, zeros, zeros, -outside, outside, steps, zeros + 1, emptied)
+        origin = self._middle(spacing) - count // 2 * spacing
+        return Grid.unbounded(origin, self.velocity, spacing, count)._replace(steps=self._steps(spacing))
 
-    def pinned_grid(self, free: Grid, lower: _Track, upper: _Track, knock: str) -> Grid:
+    def pinned_grid(self, lower: _Track, upper: _Track, knock: str) -> Grid:
         """The grid moved, and between two barriers squeezed, so that a node is on each barrier in reach."""
-        length, both = self.periods.length, lower.near & upper.near
+        free, length, both = self.free_grid(), self.periods.length, lower.near & upper.near
         count, anchor = len(self.problem.nodes), jnp.where(lower.near, lower.start, upper.start)
         gaps = (upper.at(time) - lower.at(time) for time in (0, length))
         widths = [jnp.maximum(jnp.where(both, gap, 1), self.problem.finest) for gap in gaps]

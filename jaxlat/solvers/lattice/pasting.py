@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric, total
+from jaxlat.numerics.guarded import larger, smaller, tiny
 from jaxlat.numerics.interpolation import taylor_coefficients
 from jaxlat.numerics.quadrature import gauss_legendre
 
@@ -61,8 +62,8 @@ def _gain(y: Array, outer: Numeric) -> Array:
 
 def _distance(hold: Array, exercise: Array, cost: Array, outer: Numeric) -> Array:
     """y, kept within [0, 1]: the inverse of `_gain`."""
-    gain = (hold - exercise) / larger(cost, np.finfo(hold.dtype).tiny ** 0.2)  # leaves room for derivatives
-    gain = -larger(-larger(gain, -0.5), -0.5 / outer)
+    gain = (hold - exercise) / larger(cost, tiny(hold) ** 0.2)  # leaves room for derivatives
+    gain = smaller(larger(gain, -0.5), 0.5 / outer)
     return (jnp.sqrt(outer + 2 * outer * (1 - outer) * gain) - outer) * (1 / (1 - outer))
 
 
@@ -73,15 +74,9 @@ def _paste_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     y = _distance(hold, exercise, cost, outer)
     share = y * (1 - 2 * outer * bend * (1 - y) * (1 - 2 * y)) / ((1 - outer) * y + outer)
     in_outer = cost * y * y * (share - 1) * (0.5 / outer**2)
-    slopes = (
-        share,
-        1 - share,
-        _premium(y, outer, bend) - _gain(y, outer) * share,
-        in_outer,
-        -cost * (y * (1 - y)) ** 2,
-    )
-    terms = [a * b for a, b in zip(slopes, tangents, strict=True) if not isinstance(b, SymbolicZero)]
-    return _paste(*primals), functools.reduce(jnp.add, terms)
+    in_cost, in_bend = _premium(y, outer, bend) - _gain(y, outer) * share, -cost * (y * (1 - y)) ** 2
+    terms = zip((share, 1 - share, in_cost, in_outer, in_bend), tangents, strict=True)
+    return _paste(*primals), total(a * b for a, b in terms if not isinstance(b, SymbolicZero))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))

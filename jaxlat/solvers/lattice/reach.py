@@ -9,10 +9,11 @@ from jax import Array, lax
 from jaxlat.contracts import SpotContract
 from jaxlat.models import OneAsset
 from jaxlat.models.curve import value_at
+from jaxlat.models.present_values import pays_from_spot
 from jaxlat.numerics.arrays import running_sum
 from jaxlat.solvers.backward.grid import to_spots
 from jaxlat.solvers.backward.problem import Problem
-from jaxlat.solvers.timeline import Period, is_escrowed
+from jaxlat.solvers.timeline import Period
 
 
 class Reach(NamedTuple):
@@ -58,8 +59,8 @@ def vol_at(model: OneAsset, time: Array) -> Array:
 
 def _after_cash_dividends(problem: Problem, periods: Period, forward: Array, half: Array, steps: Array) -> list[Array]:
     """The range `half` either side of the forward, lowered by the cash paid so far."""
-    low, high, dividends = forward - half, forward + half, problem.model.dividends
-    if dividends is None or dividends.cash is None or is_escrowed(problem.model):
+    low, high = forward - half, forward + half
+    if not pays_from_spot(problem.model):
         return [low, high]
 
     def pay(lost: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:

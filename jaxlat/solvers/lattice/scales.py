@@ -14,9 +14,10 @@ from jax import Array
 from jaxlat.contracts import Barriers, SpotContract
 from jaxlat.models import OneAsset
 from jaxlat.models.curve import Curve, extremes
+from jaxlat.models.present_values import pays_from_spot
 from jaxlat.numerics.arrays import Mask, namespace
 from jaxlat.record import align, date_tolerance, due_by
-from jaxlat.solvers.timeline import Period, event_schedules, is_escrowed
+from jaxlat.solvers.timeline import Period, event_schedules, guards_of, is_due
 
 DATES_COVERED = 32
 """Between two dates there should be at least 1 / this of the nominal steps."""
@@ -36,9 +37,9 @@ _STEEP = 2.0
 
 def needs_opening(contract: SpotContract, model: OneAsset) -> Mask:
     """Where a layer too thin for the usual nodes may lie at today's spot."""
-    variance, barriers = model.total_variance(contract.expiry), contract.barriers()
+    variance, barriers = model.total_variance(contract.expiry), guards_of(contract)
     thin = is_steep(contract, model) | _is_wide(contract, model)
-    if barriers is None or barriers.monitoring is not None:
+    if barriers is None:
         return contract.american is not False and contract.american & thin
     # Only a few cells may fit between a barrier and the exercise boundary, and a stencil needs six: half a deviation.
     xp, close = namespace(contract, model), False
@@ -52,16 +53,14 @@ def needs_opening(contract: SpotContract, model: OneAsset) -> Mask:
 
 def needs_more_nodes(contract: SpotContract, model: OneAsset) -> Mask:
     """Where the usual vector of nodes is too short for the spacing that some period needs."""
-    barriers = contract.barriers()
-    guarded = barriers is not None and barriers.monitoring is None
-    needs = _is_wide(contract, model) | (guarded and is_steep(contract, model))
+    needs = _is_wide(contract, model) | (guards_of(contract) is not None and is_steep(contract, model))
     if not event_schedules(contract, model):
         return needs
     # A barrier's jump errs as the spacing, and a kink only as its square, so it can do with half as many steps.
-    xp, fewest = namespace(contract, model), 1 / 5 if barriers is None and not contract.has_own_events else 2 / 5
+    xp, fewest = namespace(contract, model), 2 / 5 if contract.barriers() or contract.has_own_events else 1 / 5
     gap = _date_gaps(contract, model)[1].min(axis=-1)
-    if (cash := _cash_from_spot(contract, model)) is not None:
-        largest, dividends = cash.max(axis=-1), model.dividends
+    if pays_from_spot(model):
+        largest, dividends = cash_due(contract, model).max(axis=-1), model.dividends
         if contract.has_linear_gain and not contract.events() and dividends and dividends.proportional is None:
             gap = xp.where(largest < _SMALL_DIVIDEND * model.spot, contract.expiry, gap)
         gap = xp.minimum(gap, _squeeze(largest, model.spot, contract.expiry))
@@ -70,9 +69,8 @@ def needs_more_nodes(contract: SpotContract, model: OneAsset) -> Mask:
 
 def suits_convolutions(contract: SpotContract, model: OneAsset) -> Mask:
     """Where nothing happens between the dates, and one spacing resolves the first period as it does the rest."""
-    barriers = contract.barriers()
-    is_dated = contract.american is False and (barriers is None or barriers.monitoring is not None)
-    if not (is_dated and contract.events() and contract.has_linear_gain) or isinstance(vars(model)["vol"], Curve):
+    is_dated = contract.american is False and not guards_of(contract) and contract.events()
+    if not (is_dated and contract.has_linear_gain) or isinstance(vars(model)["vol"], Curve):
         return False
     count = namespace(contract, model).maximum(date_count(contract, model), DATES_COVERED)
     return first_date(contract, model) * count > 2 / 5 * contract.expiry
@@ -85,15 +83,14 @@ def step_multiple(contract: SpotContract, model: OneAsset) -> Array:
 
 def date_count(contract: SpotContract, model: OneAsset) -> Array:
     """Only those in the option's life count, so that padding a schedule leaves the price alone."""
-    counts = (due_by(*align(times, contract.expiry[..., None])).sum(-1) for times in event_schedules(contract, model))
+    counts = (is_due(times, contract).sum(-1) for times in event_schedules(contract, model))
     return sum(counts, 0 * contract.expiry).astype(contract.expiry.dtype)
 
 
 def first_date(contract: SpotContract, model: OneAsset) -> Array:
     xp, first = namespace(contract, model), contract.expiry
-    for schedule in event_schedules(contract, model):
-        times, expiry = align(schedule, contract.expiry[..., None])
-        first = xp.minimum(first, xp.where(due_by(times, expiry), times, np.inf).min(axis=-1))
+    for times in event_schedules(contract, model):
+        first = xp.minimum(first, xp.where(*align(is_due(times, contract), times), np.inf).min(axis=-1))
     return first
 
 
@@ -158,9 +155,10 @@ def is_steep(contract: SpotContract, model: OneAsset) -> Array:
 def _event_gaps(contract: SpotContract, model: OneAsset) -> tuple[Array, Array]:
     """For one option, the dates of the events, and the gap that each must resolve."""
     dates, gaps = _date_gaps(contract, model)
-    if model.dividends is None or (cash := _cash_from_spot(contract, model)) is None:
+    if model.dividends is None or not pays_from_spot(model):
         return dates, gaps
-    return jnp.append(dates, model.dividends.times), jnp.append(gaps, _squeeze(cash, model.spot, contract.expiry))
+    squeezes = _squeeze(cash_due(contract, model), model.spot, contract.expiry)
+    return jnp.append(dates, model.dividends.times), jnp.append(gaps, squeezes)
 
 
 def _date_gaps(contract: SpotContract, model: OneAsset) -> tuple[Array, Array]:
@@ -173,12 +171,10 @@ def _date_gaps(contract: SpotContract, model: OneAsset) -> tuple[Array, Array]:
     return ordered[..., :-1], xp.where(gaps > date_tolerance(schedules[-1]), gaps, np.inf)
 
 
-def _cash_from_spot(contract: SpotContract, model: OneAsset) -> Array | None:
-    """The dividends that come out of the risky spot, with 0 for those outside the life."""
-    if (dividends := model.dividends) is None or dividends.cash is None or is_escrowed(model):
-        return None
-    times, cash, expiry = align(dividends.times, dividends.cash, contract.expiry[..., None])
-    return namespace(times, cash, expiry).where(due_by(times, expiry), cash, 0)
+def cash_due(contract: SpotContract, model: OneAsset) -> Array:
+    """The cash dividends, with 0 for those outside the life."""
+    dividends = vars(model)["dividends"]
+    return namespace(contract, model).where(*align(is_due(dividends.times, contract), dividends.cash), 0)
 
 
 def _squeeze(cash: Array, spot: Array, expiry: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxlat.solvers.backward.driver import limit_route
 from jaxlat.solvers.base import Route, Solver, check_count, check_precision, check_word
 from jaxlat.solvers.implicit.backward import BackwardEquation
 from jaxlat.solvers.lattice import scales
-from jaxlat.solvers.lattice.engine import EARLY_SHARE, MAX_STEPS, SPOTS, DateToDate, EventLattice, UnroutedLattice
+from jaxlat.solvers.lattice.engine import EARLY_SHARE, MAX_STEPS, SPOTS, DateToDate, EventLattice
 from jaxlat.solvers.lattice.flat import SmoothLattice
 from jaxlat.solvers.lattice.reach import deviations_kept
 from jaxlat.solvers.limits import has_no_variance
@@ -44,9 +44,9 @@ class Lattice(Solver[SpotContract, OneAsset]):
     handles = BackwardEquation.handles
 
     def __post_init__(self) -> None:
-        if self.steps is not None and self.accuracy is not None:
-            raise ValueError("Lattice: give steps or accuracy, not both")
         if self.steps is not None:
+            if self.accuracy is not None:
+                raise ValueError("Lattice: give steps or accuracy, not both")
             check_count(self, "steps", 4, MAX_STEPS)
         if self.accuracy is not None:
             check_word(self, "accuracy", _STEPS)
@@ -75,7 +75,7 @@ def smooth_counterpart(steps: int, model: OneAsset, precise: bool = False) -> So
     steps = min(max(steps // 2, 64), 2048)
     if model.dividends is None:
         return SmoothLattice(steps, extrapolated=precise)
-    return UnroutedLattice(4 * steps if precise else 2 * steps)
+    return EventLattice(4 * steps if precise else 2 * steps)
 
 
 def _explicit_routes(steps: int, contract: SpotContract, model: OneAsset) -> list[Route]:
@@ -88,11 +88,8 @@ def _explicit_routes(steps: int, contract: SpotContract, model: OneAsset) -> lis
     finest, dated = dataclasses.replace(usual, opening=True, dense=True), scales.suits_convolutions(contract, model)
     if is_traced(opening, dense):
         needs_more = opening | dense if isinstance(dated, bool) else opening | dense | ~dated
-        return [
-            Route(needs_more, finest),
-            Route(sharing, shared),
-            Route(True, usual if dated is False else DateToDate(steps)),
-        ]
+        rest = usual if dated is False else DateToDate(steps)
+        return [Route(needs_more, finest), Route(sharing, shared), Route(True, rest)]
     return [
         Route(opening & dense, finest),
         Route(opening, dataclasses.replace(usual, opening=True)),
@@ -115,8 +112,7 @@ def _can_share(contract: SpotContract, model: OneAsset, nodes: float) -> Mask:
     top, bottom = (xp.where(valid, x, -np.inf).max(axes, keepdims=True) for x in (logs, -logs))
     middle = (top - bottom) / 2
     # The first period has the closest nodes. Its own range takes a part of them, and the rest can hold other spots.
-    deviation, first = (
-        model.total_variance(time) ** 0.5 for time in (contract.expiry, scales.first_date(contract, model))
-    )
+    deviation = model.total_variance(contract.expiry) ** 0.5
+    first = model.total_variance(scales.first_date(contract, model)) ** 0.5
     span = xp.minimum(deviation, first / EARLY_SHARE**0.5)
     return abs(logs - middle) < deviations_kept(contract) * xp.minimum(nodes * span - first, (nodes - 1) * deviation)

@@ -4,21 +4,23 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import SpotContract
+from jaxlat.models.present_values import is_escrowed
 from jaxlat.numerics import fusion
-from jaxlat.numerics.arrays import larger, smaller
+from jaxlat.numerics.arrays import pick
+from jaxlat.numerics.guarded import clamp, larger, smaller
 from jaxlat.numerics.loops import largest_in_chunk, set_interior
+from jaxlat.numerics.slopes import with_curvature
 from jaxlat.solvers.backward.driver import State
-from jaxlat.solvers.backward.grid import Grid, to_spots
+from jaxlat.solvers.backward.grid import Grid
 from jaxlat.solvers.backward.problem import Layers, Problem, gain_line
 from jaxlat.solvers.lattice.pasting import paste
 from jaxlat.solvers.lattice.reach import vol_at
-from jaxlat.solvers.timeline import Period, is_escrowed
+from jaxlat.solvers.timeline import Period
 
 _Exercise = Callable[[Array, Array, Array], Array]
 """(holding values, spots, dt) -> values with American exercise."""
@@ -49,10 +51,8 @@ class _Stepper:
         self.problem, self.period, self.grid, self.midway = problem, period, grid, midway
         self.vol = vol_at(problem.model, period.middle)
         self.steady = _branches(problem, period, grid, self.vol, done)
-        self.risky = to_spots(problem.root, grid.logs(problem.nodes, midway))
-        self.exercise = (
-            _exercise_rule(problem, period, self.steady, self.risky, self.vol, midway) if problem.early else None
-        )
+        self.risky = problem.spots(grid, midway)
+        self.exercise = self._exercise_rule() if problem.early else None
         self.inside = (problem.nodes > grid.lowest) & (problem.nodes < grid.highest)
 
     def step(self, successors: Sequence[Layers], done: Array, exercisable: bool = True) -> Layers:
@@ -62,7 +62,7 @@ class _Stepper:
         time = _time(problem, period, grid, done + 1)
         if problem.widens:
             branches = _branches(problem, period, grid, self.vol, done)
-            spots = to_spots(problem.root, grid.logs(problem.nodes, time))
+            spots = problem.spots(grid, time)
         else:
             branches, spots = self.steady, self.risky * jnp.exp(grid.velocity * (time - self.midway))
         spots = spots + period.escrow_at(time) if is_escrowed(problem.model) else spots
@@ -70,23 +70,55 @@ class _Stepper:
         new = list(map(branches.hold, *successors))
         if exercisable and self.exercise is not None:
             new[0] = self.exercise(new[0], spots, branches.dt)
-        if (barriers := problem.barriers) is not None:
-            new[-1] = jnp.where(
-                self.inside, new[-1], problem.on_barrier(barriers, tuple(new), problem.contract.gain(spots))
-            )
+        if barriers := problem.contract.barriers():
+            edge = problem.on_barrier(barriers, tuple(new), problem.contract.gain(spots))
+            new[-1] = jnp.where(self.inside, new[-1], edge)
         return tuple(old + share * (values - old) for old, values in zip(successors[1], new, strict=True))
 
+    def steps_held(self, values: Array, done: Array) -> Array:
+        """For how many steps exercise cannot pay, as for a put before an ex-date.
 
-def advance(problem: Problem, period: Period, grid: Grid, state: State, done: Array, most: int) -> State:
-    return State(_take_steps(problem, period, grid, state.layers, done, most))
+        A step lowers the least time value by at most the highest cost of waiting. `paste` acts within three of those.
+        """
+        contract, period, grid = self.problem.contract, self.period, self.grid
+        times = jnp.stack([_time(self.problem, period, grid, done), 0 * done])[:, None]
+        spots = self.risky[None] * jnp.exp(grid.velocity * (times - self.midway)) + period.escrow_at(times)
+        interest, income = _waiting_cost(contract, period)
+        cost = jnp.max(interest + income * spots) * period.length / grid.steps
+        margin = jnp.min(values - contract.gain(spots[0])) * jnp.exp(-abs(period.rate) * period.length)
+        return jnp.where(cost > 0, jnp.clip(margin / cost - 4, 0, grid.steps) * (contract.barriers() is None), jnp.inf)
+
+    def _exercise_rule(self) -> _Exercise:
+        """The cost of waiting is minus the pricing operator on the payoff."""
+        contract, period, branches, vol = self.problem.contract, self.period, self.steady, self.vol
+        outer = jnp.clip(branches.outer, 1e-3, 0.45)
+        if not contract.has_linear_gain:
+            spots = self.risky + period.escrow_at(self.midway)
+            gain, slope, curvature = with_curvature(contract.gain, spots)
+            cost = period.rate * gain - period.carry * spots * slope - (vol * self.risky) ** 2 / 2 * curvature
+            return lambda hold, spots, dt: jnp.where(
+                contract.american, paste(hold, contract.gain(spots), cost * dt, outer), hold
+            )
+
+        (cash, units), (interest, income) = gain_line(contract), _waiting_cost(contract, period)
+        away = -jnp.sign(units) * (period.carry - vol**2 / 2) * branches.dt / branches.gap
+        # Once the drift crosses a node in each step there is no parabola to paste.
+        resolved = lax.stop_gradient(jnp.clip(2 - 2 * abs(away), 0, 1))
+
+        def exercise(hold: Array, spots: Array, dt: Array) -> Array:
+            cost = larger(income * dt * spots + interest * dt, 0)
+            # Exercise saves at most the cost of waiting. Any more would be clipping the ripples of a projection.
+            return smaller(paste(hold, cash + units * spots, resolved * cost, outer, away), hold + 1.05 * cost)
+
+        return exercise
 
 
-def _take_steps(problem: Problem, period: Period, grid: Grid, layers: Layers, done: Array, most: int) -> Layers:
+def advance(problem: Problem, period: Period, grid: Grid, start: State, done: Array, most: int) -> State:
     """Up to `most` steps back through a period, `done` of whose steps are behind. An even `most` is never exceeded."""
-    done = jnp.minimum(done, grid.steps)
+    layers, done = start.layers, jnp.minimum(done, grid.steps)
     midway = _time(problem, period, grid, (done + jnp.minimum(done + most, grid.steps)) / 2)
     if problem.fuses:
-        return _take_fused_steps(problem, period, grid, layers, midway, done, most)
+        return State(_take_fused_steps(problem, period, grid, layers, midway, done, most))
     stepper = _Stepper(problem, period, grid, midway, done)
 
     def step(source: Layers, done: Array, exercisable: bool = True) -> Layers:
@@ -101,19 +133,19 @@ def _take_steps(problem: Problem, period: Period, grid: Grid, layers: Layers, do
     padded = _padded(layers)
     if problem.reversible:
         padded, _ = lax.fori_loop(0, most, lambda _, x: (_padded(step(*x)), x[1] + 1), (padded, done))
-        return tuple(values[1:-1] for values in padded)
+        return State(pick(padded, slice(1, -1)))
 
     left, state = jnp.minimum(grid.steps - done, most), (padded, padded, done)
     held: Array | np.int32 = np.int32(0)
     turns = largest_in_chunk(_turns(left)) if problem.keeps_in_step else np.int32(most // 2)
     if problem.early and problem.keeps_in_step and problem.contract.has_linear_gain and not problem.widens:
         # Steps in which no option of the chunk can be exercised cost a fifth as much.
-        safe = _steps_held(problem, period, grid, layers[0], stepper.risky, midway, done)
+        safe = stepper.steps_held(layers[0], done)
         held = -largest_in_chunk(-jnp.where(safe < left, _turns(safe) - 1, turns))
         state = lax.fori_loop(0, held, functools.partial(turn, False), state)
         held = jnp.maximum(held, 0)
     state = lax.fori_loop(held, turns, functools.partial(turn, True), state)
-    return tuple(values[1:-1] for values in state[0])
+    return State(pick(state[0], slice(1, -1)))
 
 
 def _take_fused_steps(
@@ -141,21 +173,6 @@ def _turns(steps: Array) -> Array:
     return jnp.ceil(steps / 2).astype(np.int32)
 
 
-def _steps_held(
-    problem: Problem, period: Period, grid: Grid, values: Array, risky: Array, midway: Array, done: Array
-) -> Array:
-    """For how many steps exercise cannot pay, as for a put before an ex-date.
-
-    A step lowers the least time value by at most the highest cost of waiting, and `paste` acts within three of those.
-    """
-    times = jnp.stack([_time(problem, period, grid, done), 0 * midway])[:, None]
-    spots = risky[None] * jnp.exp(grid.velocity * (times - midway)) + period.escrow_at(times)
-    interest, income = _waiting_cost(problem.contract, period)
-    cost = jnp.max(interest + income * spots) * period.length / grid.steps
-    margin = jnp.min(values - problem.contract.gain(spots[0])) * jnp.exp(-abs(period.rate) * period.length)
-    return jnp.where(cost > 0, jnp.clip(margin / cost - 4, 0, grid.steps) * (problem.barriers is None), jnp.inf)
-
-
 def _waiting_cost(contract: SpotContract, period: Period) -> tuple[Array, Array]:
     """For a linear gain, waiting costs the first of these a year, plus the second times the spot."""
     cash, units = gain_line(contract)
@@ -166,37 +183,6 @@ def _waiting_cost(contract: SpotContract, period: Period) -> tuple[Array, Array]
 def _padded(layers: Layers) -> Layers:
     """With a neighbour for each end, which gets no weight."""
     return tuple(jnp.pad(values, 1) for values in layers)
-
-
-def _exercise_rule(
-    problem: Problem, period: Period, branches: Branches, risky: Array, vol: Array, time: Array
-) -> _Exercise:
-    """For the steps around `time`. The cost of waiting is minus the pricing operator on the payoff."""
-    contract, outer = problem.contract, jnp.clip(branches.outer, 1e-3, 0.45)
-    if not contract.has_linear_gain:
-        spots = risky + period.escrow_at(time)
-
-        def with_slope(x: Array) -> tuple[Array, Array]:
-            return jax.jvp(contract.gain, (x,), (jnp.ones_like(x),))
-
-        (gain, slope), (_, curvature) = jax.jvp(with_slope, (spots,), (jnp.ones_like(spots),))
-        cost = period.rate * gain - period.carry * spots * slope - (vol * risky) ** 2 / 2 * curvature
-        return lambda hold, spots, dt: jnp.where(
-            contract.american, paste(hold, contract.gain(spots), cost * dt, outer), hold
-        )
-
-    (cash, units), (interest, income) = gain_line(contract), _waiting_cost(contract, period)
-    away = -jnp.sign(units) * (period.carry - vol**2 / 2) * branches.dt / branches.gap
-    # Once the drift crosses a node in each step there is no parabola to paste.
-    resolved = lax.stop_gradient(jnp.clip(2 - 2 * abs(away), 0, 1))
-
-    def exercise(hold: Array, spots: Array, dt: Array) -> Array:
-        cost = larger(income * dt * spots + interest * dt, 0)
-        # Exercise saves at most the cost of waiting. Any more would be clipping the ripples of a projection.
-        value, most = paste(hold, cash + units * spots, resolved * cost, outer, away), hold + 1.05 * cost
-        return smaller(value, most)
-
-    return exercise
 
 
 def _time(problem: Problem, period: Period, grid: Grid, done: Array) -> Array:
@@ -222,7 +208,7 @@ def _branches(problem: Problem, period: Period, grid: Grid, vol: Array, done: Ar
     # The chance of leaving the node, which must leave neither branch negative.
     moves = (vol**2 * dt + (slip - vol**2 * dt / 2) ** 2) / gap**2
     least = growth / jnp.where(growth > 0, rise, -fall)
-    moves = jnp.where(moves < least, least, jnp.where(moves > 1, 1, moves))
+    moves = clamp(moves, least, 1)
     loss = -jnp.expm1(-period.rate * dt)
     scale = (1 - loss) / (fall + rise)
     down, up = scale * (moves * rise - growth), scale * (moves * fall + growth)

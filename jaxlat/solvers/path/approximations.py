@@ -9,7 +9,8 @@ from jax import Array
 from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import larger, sum_after
+from jaxlat.numerics.arrays import Numeric, sum_after
+from jaxlat.numerics.guarded import larger
 from jaxlat.numerics.normal import cdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.numerics.special import exprel
@@ -59,9 +60,9 @@ class Approximation(StochasticPathSolver[Asian, BlackScholes]):
         unit = model.spot * divisor
         option = self.undiscounted(contract.sign, samples, mean, jnp.where(uncertain, cash / unit, 1))
         value = jnp.where(uncertain, unit * option, contract.sign * (unit * mean - cash))
-        return jnp.exp(-line.interest.sum()) * larger(value, 0)
+        return line.discount * larger(value, 0)
 
-    def undiscounted(self, sign: Array | float, samples: Samples, mean: Array, strike: Array) -> Array:
+    def undiscounted(self, sign: Numeric, samples: Samples, mean: Array, strike: Array) -> Array:
         """The expected payoff for a spot of 1 and a positive strike."""
         raise NotImplementedError
 
@@ -75,7 +76,7 @@ class Approximation(StochasticPathSolver[Asian, BlackScholes]):
 class TurnbullWakeman(Approximation):
     """Turnbull and Wakeman (1991): Black's formula on a lognormal with the average's mean and variance."""
 
-    def undiscounted(self, sign: Array | float, samples: Samples, mean: Array, strike: Array) -> Array:
+    def undiscounted(self, sign: Numeric, samples: Samples, mean: Array, strike: Array) -> Array:
         variance = 2 * jnp.sum(samples.forward * jnp.expm1(samples.variance) * samples.later)
         return black_with_limits(sign, mean, strike, jnp.log1p(variance / jnp.where(mean > 0, mean, 1) ** 2))
 
@@ -83,7 +84,7 @@ class TurnbullWakeman(Approximation):
 class Curran(Approximation):
     """Curran (1994): exercise is taken to depend on the geometric average alone, which gives a lower bound."""
 
-    def undiscounted(self, sign: Array | float, samples: Samples, mean: Array, strike: Array) -> Array:
+    def undiscounted(self, sign: Numeric, samples: Samples, mean: Array, strike: Array) -> Array:
         centre = jnp.sum(samples.weight * (samples.log_forward - samples.variance / 2))
         variance = jnp.sum(samples.weight * samples.covariance)
         variance = jnp.where(variance > 0, variance, 1)
@@ -101,7 +102,7 @@ class Curran(Approximation):
 def _samples(contract: Asian, line: Timeline, total: Array) -> Samples:
     """The timeline's weights over `total`, at points a share `at` of the way through each step."""
     spread, fixing = line.spread / total, line.fixing / total
-    nodes, weights = gauss_legendre(_QUADRATURE) if contract.fixings is None else (np.zeros(0), np.zeros(0))
+    nodes, weights = gauss_legendre(_QUADRATURE) if contract.fixings is None else np.zeros((2, 0))
     at, shares, is_end = (
         jnp.asarray(np.append(inside, end), total.dtype)[None]
         for inside, end in ((nodes, 1), (weights, 0), (0 * nodes, 1))
@@ -111,7 +112,7 @@ def _samples(contract: Asian, line: Timeline, total: Array) -> Samples:
         return (jnp.cumsum(amounts) - amounts)[:, None] + part
 
     growth, variance = line.growth[:, None], line.variance[:, None]
-    to_come = sum_after(spread + fixing) + fixing
+    to_come = line.weight_after / total
     log_forward = reached(line.growth, growth * at)
     covariance = variance * at * (to_come[:, None] + spread[:, None] * (1 - at / 2))
     over_step, at_end = (each / total for each in line.contributions())

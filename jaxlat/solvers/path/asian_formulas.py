@@ -8,9 +8,9 @@ from jax import Array
 from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import sum_after
+from jaxlat.numerics.guarded import log_ratio
 from jaxlat.solvers.analytic.vanilla import black_with_limits
-from jaxlat.solvers.path.averaging import MARKETS, accrued, step_count, timeline
+from jaxlat.solvers.path.averaging import MARKETS, accrued, timeline
 from jaxlat.solvers.path.state import PathSolver, fixed_strike
 from jaxlat.status import Status, Violation
 
@@ -23,25 +23,20 @@ class GeometricAsianFormula(PathSolver[Asian, BlackScholes]):
     def price(self, contract: Asian, model: BlackScholes) -> Array:
         line = timeline(contract, model)
         # A move of the log spot reaches the log average in proportion to the weight that is still to come.
-        to_come = sum_after(line.spread + line.fixing) + line.fixing + line.spread / 2
+        to_come = line.weight_after + line.spread / 2
 
         def variance(exposure: Array) -> Array:
             return jnp.sum(line.variance * (exposure**2 + line.spread**2 / 12))
 
-        spot, alive = model.spot, model.spot > 0
-        ratio = jnp.where(alive & (line.past > 0), accrued(contract, model) / jnp.where(alive, spot, 1), 1)
+        spot, past = model.spot, accrued(contract, model)
         drift = jnp.sum(to_come * (line.growth - line.variance / 2)) + variance(to_come) / 2
-        average = jnp.where(
-            line.past == 1, accrued(contract, model), spot * jnp.exp(line.past * jnp.log(ratio) + drift)
-        )
+        drift += line.past * log_ratio(past, spot, (spot > 0) & (line.past > 0))
+        average = jnp.where(line.past == 1, past, spot * jnp.exp(drift))
         if contract.strike is None:
             value = black_with_limits(contract.sign, spot * line.forwards()[-1], average, variance(1 - to_come))
         else:
             value = black_with_limits(contract.sign, average, contract.strike, variance(to_come))
-        return jnp.exp(-line.interest.sum()) * value
-
-    def working_size(self, contract: Asian, model: BlackScholes) -> int:
-        return 8 + step_count(contract, model)
+        return line.discount * value
 
 
 class ZeroStrikeAsianFormula(PathSolver[Asian, BlackScholes]):
@@ -51,14 +46,10 @@ class ZeroStrikeAsianFormula(PathSolver[Asian, BlackScholes]):
 
     def price(self, contract: Asian, model: BlackScholes) -> Array:
         line = timeline(contract, model)
-        spread, fixing = line.contributions()
-        mean = line.past * accrued(contract, model) + model.spot * (line.today + spread.sum() + fixing.sum())
-        return jnp.where(contract.is_call, jnp.exp(-line.interest.sum()) * (mean - fixed_strike(contract)), 0)
+        mean = line.past * accrued(contract, model) + model.spot * line.exposure()
+        return jnp.where(contract.is_call, line.discount * (mean - fixed_strike(contract)), 0)
 
     def violations(self, contract: Asian, model: BlackScholes) -> Iterator[Violation]:
         requirement = "must be 0 for an arithmetic average to have a closed form; use Auto(), Curran() or AverageTree"
         strike = fixed_strike(contract)
         yield Violation("strike", strike, strike > 0, requirement, Status.UNSUPPORTED)
-
-    def working_size(self, contract: Asian, model: BlackScholes) -> int:
-        return 8 + step_count(contract, model)

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxlat.contracts import Asian, Bermudan, Lookback
+from jaxlat.contracts import Asian, Lookback
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes
 from jaxlat.models.curve import Curve, integral
 from jaxlat.numerics.arrays import Numeric, running_sum, sum_after
+from jaxlat.numerics.guarded import quotient, smaller
 from jaxlat.numerics.special import exprel
 from jaxlat.record import date_tolerance, due_by
 
@@ -35,16 +36,16 @@ class Timeline(NamedTuple):
     """The weight of the accrued average."""
     today: Array
     """The weight of today's spot."""
+    spread: Array
+    """The weight that continuous averaging spreads evenly over the step."""
+    fixing: Array
+    """The weight of the spot at the step's end."""
     length: Array
     interest: Array
     """rate * length."""
     growth: Array
     """The change in the log of the forward."""
     variance: Array
-    spread: Array
-    """The weight that continuous averaging spreads evenly over the step."""
-    fixing: Array
-    """The weight of the spot at the step's end."""
     exercise: Array
     """Whether the step ends on a Bermudan date."""
     drops: Array
@@ -67,6 +68,21 @@ class Timeline(NamedTuple):
     def forwards(self) -> Array:
         """The forward at each step's end, per unit of spot, before any cash dividends."""
         return jnp.exp(running_sum(self.growth))
+
+    @property
+    def discount(self) -> Array:
+        """From expiry to today."""
+        return jnp.exp(-self.interest.sum())
+
+    @property
+    def weight_after(self) -> Array:
+        """That of each step's fixing, and of all later steps."""
+        return sum_after(self.spread + self.fixing) + self.fixing
+
+    def exposure(self) -> Array:
+        """The expected arithmetic average per unit of spot, without what has accrued."""
+        spread, fixing = self.contributions()
+        return self.today + spread.sum() + fixing.sum()
 
     def escrows(self) -> Array:
         """At each step's end, what must be set aside, to grow like the forward, for the cash then and later."""
@@ -96,20 +112,18 @@ def timeline(contract: PathOption, model: BlackScholes, cuts: ArrayLike = ()) ->
         paid = 0 if dividends.cash is None else dividends.cash
     if isinstance(contract, Asian):
         dates["average"] = contract.start[None] if contract.fixings is None else contract.fixings
-    if isinstance(contract.exercise, Bermudan):
-        dates["exercise"] = contract.exercise.times
+    if contract.exercise_dates is not None:
+        dates["exercise"] = contract.exercise_dates
 
     if cuts.size and len(dates) > 1:
         dates["cuts"] = _following_the_dates(cuts, expiry, jnp.concatenate(list(dates.values())[1:]))
     times = jnp.concatenate(list(dates.values()))
-    rounding = date_tolerance(expiry)
-    live = due_by(times, expiry)
-    live = live.at[: cuts.size].set(True)  # at expiry 0 they still carry theta
+    live = due_by(times, expiry).at[: cuts.size].set(True)  # at expiry 0 they still carry theta
     times = jnp.where(live, times, 0)
     # Later kinds of date are nudged, so that rounding in the schedules does not upset the order.
     rank = np.repeat(np.arange(len(dates)), [each.size for each in dates.values()])
-    order = jnp.argsort(lax.stop_gradient(times + rank.astype(times.dtype) * rounding), stable=True)
-    edges = jnp.concatenate([jnp.zeros_like(expiry)[None], times[order], expiry[None]])
+    order = jnp.argsort(lax.stop_gradient(times + rank.astype(times.dtype) * date_tolerance(expiry)))
+    edges = jnp.hstack([jnp.zeros_like(expiry), times[order], expiry])
 
     def at_ends(name: str, values: Numeric = 1) -> Array:
         """`values` at the steps that end on the named dates, and 0 elsewhere."""
@@ -121,20 +135,9 @@ def timeline(contract: PathOption, model: BlackScholes, cuts: ArrayLike = ()) ->
 
     length, interest = jnp.diff(edges), over_steps(model.rate)
     drop, cash = at_ends("ex", falls), at_ends("ex", paid)
-    past, today, spread, fixing = _weights(contract, length, at_ends("average"))
-    return Timeline(
-        past=past,
-        today=today,
-        length=length,
-        interest=interest,
-        growth=interest - over_steps(model.dividend_yield) + drop,
-        variance=over_steps(model.vol, power=2),
-        spread=spread,
-        fixing=fixing,
-        exercise=at_ends("exercise") > 0,
-        drops=(drop < 0) | (cash > 0),
-        cash=cash,
-    )
+    growth, variance = interest - over_steps(model.dividend_yield) + drop, over_steps(model.vol, power=2)
+    weights, drops = _weights(contract, length, at_ends("average")), (drop < 0) | (cash > 0)
+    return Timeline(*weights, length, interest, growth, variance, at_ends("exercise") > 0, drops, cash)
 
 
 def _following_the_dates(shares: Array, expiry: Array, dates: Array) -> Array:
@@ -144,14 +147,10 @@ def _following_the_dates(shares: Array, expiry: Array, dates: Array) -> Array:
     would pick up the error of every step beside one.
     """
     coming = jnp.min(jnp.where(due_by(dates, expiry), dates, expiry), initial=np.inf)
-    coming = jnp.where(coming < expiry, coming, expiry)
-    turn = lax.stop_gradient(jnp.where(expiry > 0, coming / jnp.where(expiry > 0, expiry, 1), 1))
+    coming = smaller(coming, expiry)
+    turn = lax.stop_gradient(quotient(coming, expiry, expiry > 0, 1))
     beyond = (shares - turn) / jnp.where(turn < 1, 1 - turn, 1)
     return jnp.where(shares <= turn, shares / turn * coming, coming + beyond * (expiry - coming))
-
-
-def pays_cash(model: BlackScholes) -> bool:
-    return model.dividends is not None and model.dividends.cash is not None
 
 
 def step_count(contract: PathOption, model: BlackScholes) -> int:
@@ -159,7 +158,7 @@ def step_count(contract: PathOption, model: BlackScholes) -> int:
     return 1 + sum(entry.value.size for record in (contract, model) for entry in record.entries() if entry.spec.dated)
 
 
-def _weights(contract: PathOption, length: Array, marks: Array) -> list[Array]:
+def _weights(contract: PathOption, length: Array, marks: Array) -> tuple[Array, Array, Array, Array]:
     """The average's weights, given the steps that end on a fixing or on the start of continuous averaging."""
     nothing = jnp.zeros_like(length)
     past, today, spread, fixing = nothing[0], nothing[0], nothing, nothing
@@ -171,8 +170,8 @@ def _weights(contract: PathOption, length: Array, marks: Array) -> list[Array]:
         spread = jnp.where((contract.start <= 0) | (running_sum(marks) > marks), length, 0)
     total = past + today + spread.sum() + fixing.sum()
     # An average over no time at all is the spot at expiry.
-    weights = [jnp.where(total > 0, x / jnp.where(total > 0, total, 1), 0) for x in (past, today, spread, fixing)]
-    return [*weights[:3], weights[3] + (np.arange(length.size) == length.size - 1) * (total <= 0)]
+    past, today, spread, fixing = (quotient(weight, total, total > 0) for weight in (past, today, spread, fixing))
+    return past, today, spread, fixing + (np.arange(length.size) == length.size - 1) * (total <= 0)
 
 
 def accrued(contract: Asian, model: BlackScholes) -> Array:

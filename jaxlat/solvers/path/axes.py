@@ -2,12 +2,13 @@
 
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Lookback
-from jaxlat.numerics.arrays import larger, sum_after
+from jaxlat.numerics.arrays import Numeric, sum_after
+from jaxlat.numerics.guarded import epsilon, larger
+from jaxlat.numerics.slopes import with_slope
 from jaxlat.solvers.path.averaging import PathOption, Timeline
 from jaxlat.solvers.path.state import log_move
 
@@ -45,7 +46,7 @@ class Moments(NamedTuple):
 
     def taking_in(self, contract: PathOption, share: Array) -> Self:
         """After the state has taken in this `share` of the spot."""
-        move, slope = jax.jvp(lambda x: log_move(contract, x, share), (self.lead,), (jnp.ones_like(self.lead),))
+        move, slope = with_slope(lambda x: log_move(contract, x, share), self.lead)
         moved = self._replace(lead=self.lead - move, state=self.state + move)
         if isinstance(contract, Lookback):
             return moved
@@ -77,37 +78,36 @@ def axes(
     contract: PathOption,
     line: Timeline,
     shares: Array,
-    root: tuple[Array, Array],
-    kinks: tuple[Array, Array],
+    root: Moments,
+    strike: Array,
     leads: int,
     states: int,
     coarseness: float,
 ) -> tuple[Axis, Axis]:
-    """Both axes at every date, each with a node where the payoff has its kink."""
+    """Both axes at every date, each with a node where the payoff has its kink: at a lead of 0, or the log `strike`."""
     moments = _moments(contract, line, shares, root)
-    to_come = jnp.append(line.variance + sum_after(line.variance), 0 * root[0])
+    to_come = jnp.pad(line.variance + sum_after(line.variance), (0, 1))
     room = _LEAST_LEAD**2 * (to_come + _LAST_LEAD * to_come[0])
     # Rounding adds eps / spacing**2 to gamma, which this keeps to 100 eps**(1/3).
-    least = 0.1 * coarseness * float(jnp.finfo(room.dtype).eps) ** (1 / 3)
+    least = 0.1 * coarseness * epsilon(room) ** (1 / 3)
     return (
-        _axis(contract, moments.lead, moments.lead_variance + room, leads, kinks[0], least),
-        _axis(contract, moments.state, moments.state_variance.max(), states, kinks[1], least),
+        _axis(contract, moments.lead, moments.lead_variance + room, leads, 0, least),
+        _axis(contract, moments.state, moments.state_variance.max(), states, strike, least),
     )
 
 
-def _moments(contract: PathOption, line: Timeline, shares: Array, root: tuple[Array, Array]) -> Moments:
+def _moments(contract: PathOption, line: Timeline, shares: Array, root: Moments) -> Moments:
     """At every date, before the state takes in its share of the spot."""
 
     def advance(moments: Moments, terms: tuple[Array, ...]) -> tuple[Moments, Moments]:
         share, growth, variance, cash = terms
         return moments.taking_in(contract, share).diffusing(contract, growth, variance).paying(cash), moments
 
-    zero = jnp.zeros_like(root[0])
-    terms = shares, *(jnp.append(each, zero) for each in (line.growth, line.variance, line.cash))
-    return lax.scan(advance, Moments(*root, zero, zero, zero), terms)[1]
+    terms = shares, *(jnp.pad(each, (0, 1)) for each in (line.growth, line.variance, line.cash))
+    return lax.scan(advance, root, terms)[1]
 
 
-def _axis(contract: PathOption, mean: Array, variance: Array, size: int, kink: Array, least: float) -> Axis:
+def _axis(contract: PathOption, mean: Array, variance: Array, size: int, kink: Numeric, least: float) -> Axis:
     # The paths that count lie half the spot's variance below the forward for a put, and above it for a call. An
     # extreme has the spot's variance, and an average a third of it.
     skew = 0.5 if isinstance(contract, Lookback) else 1.5

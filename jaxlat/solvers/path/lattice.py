@@ -19,18 +19,19 @@ from jax import Array, lax
 
 from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import larger, running_sum
+from jaxlat.models.present_values import cash_owed, is_escrowed, pays_cash
+from jaxlat.numerics.arrays import pick, running_sum, total, with_edges
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.guarded import epsilon, larger
 from jaxlat.numerics.kinks import positive_part
 from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.special import quick_log
-from jaxlat.numerics.stencil import interpolate, stencil, take, total
+from jaxlat.numerics.stencil import interpolate, stencil, take
 from jaxlat.solvers.base import Solver, rounding_error
-from jaxlat.solvers.path.averaging import PathOption, Timeline, pays_cash, timeline
-from jaxlat.solvers.path.axes import LEAST_KEPT, REACH, Axis, axes
+from jaxlat.solvers.path.averaging import PathOption, Timeline, timeline
+from jaxlat.solvers.path.axes import LEAST_KEPT, REACH, Axis, Moments, axes
 from jaxlat.solvers.path.limits import StochasticPathSolver, deviation_violation
-from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, gain, log_move, opening, share_of
-from jaxlat.solvers.timeline import is_escrowed
+from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, fixed_strike, gain, log_move, opening, share_of
 from jaxlat.solvers.twin import at_least_european
 from jaxlat.status import Status, Violation
 
@@ -97,8 +98,8 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
     def violations(self, contract: PathOption, model: BlackScholes) -> Iterator[Violation]:
         yield from super().violations(contract, model)
         yield deviation_violation(contract, model, MAX_DEVIATION, "an Asian or a lookback option on a lattice")
-        if (dividends := model.dividends) is not None and dividends.cash is not None:
-            paid = dividends.with_fields(model="escrowed").escrow(model.rate, model.dividend_yield, contract.expiry)
+        if pays_cash(model):
+            paid = cash_owed(model, contract.expiry)
             requirement = f"must be worth at most {1 - LEAST_KEPT:.0%} of the spot for an Asian or a lookback option"
             yield Violation("dividends", paid, paid > (1 - LEAST_KEPT) * model.spot, requirement, Status.UNSUPPORTED)
 
@@ -124,12 +125,13 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         """The value today if not exercised today. The spot enters only through the last interpolation."""
         rows, columns = self._sizes(contract, model)
         unit = lax.stop_gradient(model.spot)
-        state = larger(opening(contract, model, line), jnp.finfo(unit.dtype).eps * unit)
-        root = jnp.log(model.spot / state), jnp.log(state / unit)
+        state = larger(opening(contract, model, line), epsilon(unit) * unit)
+        root = Moments(jnp.log(model.spot / state), jnp.log(state / unit), *[jnp.zeros_like(unit)] * 3)
         line = line._replace(cash=line.cash / unit)
-        dates = self._dates(contract, line, root, unit)
-        floating = contract.strike is None
-        scaled = contract if contract.strike is None else contract.with_fields(strike=contract.strike / unit)
+        floating, has_fixings = contract.strike is None, getattr(contract, "fixings", None) is not None
+        scaled = contract if floating else contract.with_fields(strike=fixed_strike(contract) / unit)
+        strike = 0 * unit if floating else jnp.log(larger(fixed_strike(scaled), epsilon(unit)))
+        dates = self._dates(contract, line, root, strike)
 
         def paid(date: Date, share: Array) -> Array:
             lead = date.leads.nodes(rows)[:, None]
@@ -140,7 +142,7 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
             if contract.european is True:
                 return hold
             payoff = paid(date, date.after_fixing)
-            if getattr(contract, "fixings", None) is not None:
+            if has_fixings:
                 payoff = jnp.where(contract.american, larger(payoff, paid(date, date.before_fixing)), payoff)
             return jnp.where(date.exercise, hold + positive_part(payoff - hold), hold)
 
@@ -160,51 +162,36 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
             shifts = later.states.position(date.states.first + move)
             return settle(_slide(hold, shifts, discount), date), None
 
-        first, last = (jax.tree.map(lambda x, i=i: x[i], dates) for i in (0, -1))
+        first, last = pick(dates, 0), pick(dates, -1)
         values = paid(last, last.after_fixing)
         if not isinstance(contract, Lookback):
             values = positive_part(values, axis=0 if floating else 1)
-        earlier, later = (jax.tree.map(lambda x, part=part: x[part], dates) for part in (np.s_[:-1], np.s_[1:]))
-        terms = (
-            earlier,
-            later,
-            line.growth,
-            line.variance,
-            line.interest,
-            line.cash,
-            is_escrowed(model) * line.escrows(),
+        ends, escrows = (pick(dates, slice(-1)), pick(dates, slice(1, None))), is_escrowed(model) * line.escrows()
+        values, _ = lax.scan(
+            step, values, (*ends, line.growth, line.variance, line.interest, line.cash, escrows), reverse=True
         )
-        values, _ = lax.scan(step, values, terms, reverse=True)
 
-        row = interpolate(values, first.leads.position(root[0]), 6)
+        row = interpolate(values, first.leads.position(root.lead), 6)
         if columns == 1:
             return row[0] * (state if floating else unit)
         # Until the next fixing the average stands still, so the right to exercise leaves a kink at the strike.
-        stands = contract.european is not True and getattr(contract, "fixings", None) is not None
-        kink = (
-            first.states.position(jnp.log(larger(scaled.strike, 1e-30)))
-            if stands and scaled.strike is not None
-            else None
-        )
-        return interpolate(row, first.states.position(root[1]), 6, kink) * (state if floating else unit)
+        kink = first.states.position(strike) if has_fixings and not floating and contract.european is not True else None
+        return interpolate(row, first.states.position(root.state), 6, kink) * (state if floating else unit)
 
-    def _dates(self, contract: PathOption, line: Timeline, root: tuple[Array, Array], unit: Array) -> Date:
-        zero = jnp.zeros_like(unit)
+    def _dates(self, contract: PathOption, line: Timeline, root: Moments, strike: Array) -> Date:
+        zero = jnp.zeros_like(strike)
         if isinstance(contract, Lookback):
             # A new extreme is reflected: twice the overshoot is, in law, what the unseen path added (Levy).
-            shares = [2 - jnp.append(False, line.drops).astype(unit.dtype)] * 3
+            shares = [2 - jnp.append(False, line.drops).astype(zero.dtype)] * 3
         else:  # the trapezoidal rule, whose weight at a date is half behind it and half ahead
             behind, fixing = jnp.append(zero, line.spread / 2), jnp.append(zero, line.fixing)
             ahead = jnp.append(line.spread / 2, zero)
             earlier = line.past + line.today + jnp.append(zero, running_sum(behind + fixing + ahead)[:-1])
             shares = [share_of(weight, earlier) for weight in (behind, behind + fixing, behind + fixing + ahead)]
         exercise = (line.exercise | contract.american) & (running_sum(line.length) > 0)
-        strike = unit if contract.strike is None else larger(contract.strike, jnp.finfo(unit.dtype).eps * unit)
-        kinks = zero, jnp.log(strike / unit)
-        *paying, onward = shares
-        terms = lax.stop_gradient((contract, line, onward, root, kinks))
+        terms = lax.stop_gradient((contract, line, shares[-1], root, strike))
         leads, states = axes(*terms, self.leads, self.states, self.coarseness)
-        return Date(leads, states, paying[0], paying[1], onward, jnp.append(False, exercise))
+        return Date(leads, states, *shares, exercise=jnp.append(False, exercise))  # type: ignore[misc]
 
 
 def _cuts(contract: PathOption, steps: int) -> Array:
@@ -241,9 +228,8 @@ def _diffuse_with_cash(values: Array, later: Date, leads: Array, variance: Array
     lowest, higher = jnp.exp(later.leads.nodes(len(values))[np.array([0, inner])])
     first, weights = stencil(later.leads.position(quick_log(larger(spots, lowest))), len(values), _POINTS)
     rows = first[..., None] + jnp.arange(_POINTS, dtype=first.dtype)[None, None, None]
-    entries = take(
-        values.ravel(), rows * values.shape[1] + jnp.arange(values.shape[1], dtype=first.dtype)[None, None, :, None]
-    )
+    columns = np.arange(values.shape[1], dtype=np.int32)[None, None, :, None]
+    entries = take(values.ravel(), rows * columns.size + columns)
     # Cash can take a low spot far under the nodes, even to 0. The value there is taken to be linear in the spot.
     shortfall = jnp.sum(chances[:, None, None] * larger(lowest - larger(spots, 0), 0), axis=0)
     under = shortfall * ((values[0] - values[inner]) / (higher - lowest))[None]
@@ -266,7 +252,7 @@ def _slide(values: Array, shifts: Array, factor: Array) -> Array:
     """Each row read off `shifts` nodes further along, times `factor`. Beyond its ends a row is constant."""
     size = values.shape[1]
     margin = size // 2
-    padded = jnp.concatenate([jnp.repeat(values[:, :1], margin, 1), values, jnp.repeat(values[:, -1:], margin, 1)], 1)
+    padded = with_edges(values, margin)
     first, weights = stencil(shifts + margin, 2 * margin + 1, _POINTS)
     windows = jax.vmap(lambda row, start: lax.dynamic_slice_in_dim(row, start, size + _POINTS - 1))(padded, first)
     return total((factor * weights[:, i, None]) * windows[:, i : i + size] for i in range(_POINTS))

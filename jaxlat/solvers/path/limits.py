@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import greatest, larger
+from jaxlat.numerics.guarded import greatest, larger
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.limits import has_no_variance
 from jaxlat.solvers.path.averaging import PathOption, Timeline, step_count, timeline
@@ -32,31 +32,24 @@ class DeterministicPath(PathSolver[PathOption, BlackScholes]):
 
     def _best(self, contract: PathOption, model: BlackScholes, times: int) -> Array:
         line = timeline(contract, model, () if contract.european is True else np.arange(1, times) / times)
-        before, now = _states(contract, model, line)
-        spots, discounts = _kept(model, line) * line.forwards(), jnp.exp(-jnp.cumsum(line.interest))
+        first, discounts = opening(contract, model, line), jnp.exp(-jnp.cumsum(line.interest))
+        spots, before, now = _path(contract, model, line, first)
         worth = discounts * gain(contract, spots, now)
         early = [
-            jnp.where(contract.exercisable_today, gain(contract, model.spot, opening(contract, model, line)), 0)[None],
+            jnp.where(contract.exercisable_today, gain(contract, model.spot, first), 0),
             jnp.where(line.exercise | contract.american, worth, 0),
             jnp.where(contract.american, discounts * gain(contract, spots, before), 0),
         ]
-        choices = jnp.concatenate([worth[-1:], *early])
-        return larger(greatest(choices), 0)
+        return larger(greatest(jnp.hstack([worth[-1], *early])), 0)
 
 
-def _kept(model: BlackScholes, line: Timeline) -> Array:
-    """The part of today's spot that the cash dividends have left by each step's end."""
-    kept = model.spot - jnp.cumsum(line.cash / line.forwards())
-    return jnp.where(kept < 0, 0, kept)
-
-
-def _states(contract: PathOption, model: BlackScholes, line: Timeline) -> tuple[Array, Array]:
-    """The state at each step's end, before and after any fixing there."""
-    kept, first = _kept(model, line), opening(contract, model, line)
+def _path(contract: PathOption, model: BlackScholes, line: Timeline, first: Array) -> tuple[Array, Array, Array]:
+    """At each step's end: the spot, and the state before and after any fixing there."""
+    kept = larger(0, model.spot - jnp.cumsum(line.cash / line.forwards()))  # what the cash dividends have left
     spots = kept * line.forwards()
     if isinstance(contract, Lookback):
         extremes = contract.direction * larger(lax.cummax(contract.direction * spots), contract.direction * first)
-        return extremes, extremes
+        return spots, extremes, extremes
     known = line.past + line.today
     weights = known + jnp.cumsum(line.spread + line.fixing)
     if contract.average == "arithmetic":
@@ -75,7 +68,7 @@ def _states(contract: PathOption, model: BlackScholes, line: Timeline) -> tuple[
         return jnp.where(weight > 0, mean, spots)
 
     earlier = jnp.where(line.fixing > 0, jnp.append(known, weights[:-1]), weights)
-    return average(total - fixing, earlier), average(total, weights)
+    return spots, average(total - fixing, earlier), average(total, weights)
 
 
 def deviation_violation(contract: PathOption, model: BlackScholes, limit: float, what: str) -> Violation:

@@ -5,6 +5,9 @@ from jax import Array
 
 from jaxlat.contracts import Lookback
 from jaxlat.models import Flat
+from jaxlat.models.present_values import discount
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import larger
 from jaxlat.numerics.normal import cdf, mills, pdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.solvers.analytic.vanilla import black
@@ -30,10 +33,10 @@ class LookbackFormula(StochasticPathSolver[Lookback, Flat]):
         reflected = _reflected(side, carry / deviation, jnp.log(level / spot) / deviation, deviation)
         advance = black(side, forward, level, deviation) + side * spot * deviation / 2 * reflected
         value = gain(contract, forward, extreme) + jnp.where(extreme > 0, advance, 0)
-        return jnp.exp(-model.rate * contract.expiry) * jnp.where(value < 0, 0, value)
+        return discount(model.rate, contract.expiry) * larger(0, value)
 
 
-def _reflected(side: Array | float, drift: Array, distance: Array, deviation: Array) -> Array:
+def _reflected(side: Numeric, drift: Array, distance: Array, deviation: Array) -> Array:
     """The formulas' bracket over the drift, with `drift` and `distance` in standard deviations.
 
     The bracket is 0 when the rate equals the yield. Near there, the quotient is its mean slope from 0 to `drift`.
@@ -50,7 +53,7 @@ def _reflected(side: Array | float, drift: Array, distance: Array, deviation: Ar
         return growth * cdf(side * (d + drift)), image, density
 
     small = abs(drift) * (1 + abs(distance) + deviation) < 0.25
-    nodes, weights = (jnp.asarray(x, drift.dtype) for x in gauss_legendre(6))
+    nodes, weights = gauss_legendre(6, drift.dtype)
     direct, image, density = terms(jnp.append(nodes * jnp.where(small, drift, 0), drift))
     slopes = deviation * direct - 2 * distance * image + 2 * side * density
     return jnp.where(small, jnp.sum(weights * slopes[:-1]), (direct - image)[-1] / jnp.where(small, 1, drift))

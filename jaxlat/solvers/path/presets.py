@@ -1,7 +1,6 @@
 """Grid sizes for each level of accuracy."""
 
 from jaxlat.contracts import Lookback
-from jaxlat.models import BlackScholes
 from jaxlat.solvers.base import Solver
 from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula
 from jaxlat.solvers.path.averaging import PathOption
@@ -26,10 +25,3 @@ def european_solvers(accuracy: str) -> tuple[Solver, ...]:
 def lattice_for(accuracy: str, contract: PathOption) -> PathLattice:
     sizes = _FLOATING if contract.strike is None else _EXTREME if isinstance(contract, Lookback) else _AVERAGE
     return PathLattice(*sizes[accuracy], european_solvers(accuracy))
-
-
-def grid_for(accuracy: str, contract: PathOption, model: BlackScholes) -> Solver:
-    """The cheapest grid that prices the whole batch, with true derivatives."""
-    vecer = vecer_for(accuracy)
-    european = contract.european is True and vecer.covers(contract, model)
-    return vecer if european else lattice_for(accuracy, contract)

@@ -10,9 +10,9 @@ from jaxlat.contracts import Asian, Lookback
 from jaxlat.features import DIVIDENDS, EXERCISES, Handled, Term
 from jaxlat.models import BlackScholes
 from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import log_ratio, quotient
 from jaxlat.solvers.base import Solver
-from jaxlat.solvers.limits import escrow_violations
-from jaxlat.solvers.path.averaging import MARKETS, PathOption, Timeline, accrued
+from jaxlat.solvers.path.averaging import MARKETS, PathOption, Timeline, accrued, step_count
 from jaxlat.status import Violation
 
 EVERY_PATH_OPTION: Handled = {
@@ -34,14 +34,15 @@ class PathSolver(Solver[P, B]):
     """A solver of Asian and lookback options. It checks what neither the contract nor the model can alone."""
 
     def violations(self, contract: P, model: B) -> Iterator[Violation]:
-        yield from escrow_violations(contract, model)
         if isinstance(contract, Lookback) and contract.extreme is not None:
             side = contract.direction * (contract.extreme - model.spot)
             for which, word, direction in (("maximum", "below", 1), ("minimum", "above", -1)):
                 requirement = f"is the {which} so far for this kind of option, so it must not be {word} the spot"
-                yield Violation(
-                    "extreme", contract.extreme, (contract.direction == direction) & (side < 0), requirement
-                )
+                passed = (contract.direction == direction) & (side < 0)
+                yield Violation("extreme", contract.extreme, passed, requirement)
+
+    def working_size(self, contract: P, model: B) -> int:
+        return 8 + step_count(contract, model)
 
 
 def opening_extreme(contract: Lookback, spot: Array) -> Array:
@@ -68,14 +69,13 @@ def opening(contract: PathOption, model: BlackScholes, line: Timeline) -> Array:
     if contract.average == "arithmetic":
         return past + share * (spot - past)
     positive = seasoned & (spot > 0)
-    blend = jnp.exp(share * jnp.log(jnp.where(positive, spot, 1) / jnp.where(positive, past, 1)))
+    blend = jnp.exp(share * log_ratio(spot, past, positive))
     return jnp.where(positive | (share == 0), past * blend, spot)
 
 
 def share_of(weight: Array, earlier: Array) -> Array:
     """The share of the running average that a new weight takes. Until averaging starts, the spot takes all."""
-    begun = earlier + weight > 0
-    return jnp.where(begun, weight / jnp.where(begun, earlier + weight, 1), 1)
+    return quotient(weight, earlier + weight, earlier + weight > 0, 1)
 
 
 def log_move(contract: PathOption, lead: Array, share: Numeric) -> Array:

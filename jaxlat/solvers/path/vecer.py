@@ -18,11 +18,13 @@ from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes, Curve
 from jaxlat.numerics import tridiagonal
-from jaxlat.numerics.arrays import Numeric, larger, running_sum, sum_after
+from jaxlat.numerics.arrays import Numeric, running_sum, sum_after
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.guarded import epsilon, larger, least_deviation, magnitude, quotient, tiny
 from jaxlat.numerics.special import exprel
 from jaxlat.numerics.stencil import interpolate
 from jaxlat.numerics.stretch import Stretch
+from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE
 from jaxlat.solvers.base import Route, rounding_error
 from jaxlat.solvers.path.averaging import MARKETS, Timeline, accrued, timeline
 from jaxlat.solvers.path.limits import deviation_violation
@@ -37,8 +39,6 @@ _FOCUS = 0.3
 """The grid is even within this many standard deviations of the kink, and logarithmic beyond."""
 _LEAST_SHARE = 1e-3
 """Of a holding: the finest detail about it that the grid resolves."""
-_STAGE = 1 - 0.5**0.5
-"""Alexander's (1977) two-stage implicit step: of second order, and it damps the kink."""
 
 
 class VecerGrid(PathSolver[Asian, BlackScholes]):
@@ -67,22 +67,19 @@ class VecerGrid(PathSolver[Asian, BlackScholes]):
         steps = _holdings(contract, line, index, middle) / scale, line.variance[index] * part, weights
         call_values = _time_values(levels, kink, steps) + larger(levels, 0)
 
-        spread, fixing = line.contributions()
-        exposure = line.today + spread.sum() + fixing.sum() - _delivered(contract, line)
+        exposure = line.exposure() - _delivered(contract, line)
         cash = line.past * accrued(contract, model) - (0 if contract.strike is None else contract.strike)
         expected, unit = cash + model.spot * exposure, model.spot * scale
-        inside = (expected > unit * levels[0]) & (expected < unit * levels[-1]) & (scale > _least_scale(scale))
-        level = jnp.where(inside, expected, 0) / jnp.where(inside, unit, 1)
+        inside = (expected > unit * levels[0]) & (expected < unit * levels[-1]) & (scale > least_deviation(scale))
+        level = quotient(expected, unit, inside)
         # The option that is out of the money is the smaller number, and parity gives the other.
-        above = level > 0
-        smaller = call_values - jnp.where(above, levels, 0)
-        time_value = interpolate(smaller, axis.position(level), 8)
+        time_value = interpolate(call_values - jnp.where(level > 0, levels, 0), axis.position(level), 8)
         pays = jnp.where(expected > 0, 1, -1) == (-contract.sign if contract.strike is None else contract.sign)
-        value = jnp.where(pays, jnp.where(expected > 0, expected, -expected), 0)
+        value = jnp.where(pays, magnitude(expected), 0)
         # An option to exchange two amounts has a time value below either.
         given = model.spot * _delivered(contract, line) + larger(-cash, 0)
         time_value = jnp.minimum(unit * larger(time_value, 0), jnp.minimum(given, given + expected))
-        return jnp.exp(-line.interest.sum()) * (value + jnp.where(inside, time_value, 0))
+        return line.discount * (value + jnp.where(inside, time_value, 0))
 
     def error(self, contract: Asian, model: BlackScholes, price: Array) -> Array:
         """Nodes and steps are coarsened in turn, since together their errors may cancel."""
@@ -111,8 +108,8 @@ class VecerGrid(PathSolver[Asian, BlackScholes]):
         """The unit of Z, and nodes that crowd about the kink at 0, which has one of them."""
         holding, variance = _holdings(contract, line), line.variance
         deviation = jnp.sqrt(larger(jnp.sum(variance * holding**2), 0))
-        total = jnp.sqrt(larger(jnp.sum(jnp.where(holding != 0, variance, 0)), jnp.finfo(variance.dtype).eps))
-        scale = larger(_FOCUS * deviation / (1 + total**2), _least_scale(deviation))
+        total = jnp.sqrt(larger(jnp.sum(jnp.where(holding != 0, variance, 0)), epsilon(variance)))
+        scale = larger(_FOCUS * deviation / (1 + total**2), least_deviation(deviation))
         far = larger(deviation / scale, 1) * jnp.expm1(jnp.minimum(_REACH * total + total**2 / 2, 20)) / total
         axis = Stretch(0.0, 0 * scale + 1, 0 * scale, 0 * scale + 1)
         if self.wide:
@@ -141,10 +138,6 @@ def _longest_wait(holding: Array, variance: Array) -> tuple[Array, Array]:
 
 def _largest(term: Array | Curve) -> Numeric:
     return abs(term.values).max(axis=-1) if isinstance(term, Curve) else abs(term)
-
-
-def _least_scale(like: Array) -> float:
-    return 16 * float(jnp.finfo(like.dtype).eps)
 
 
 def _delivered(contract: Asian, line: Timeline) -> Numeric:
@@ -181,11 +174,10 @@ def _cuts(contract: Asian, model: BlackScholes, steps: int) -> Array:
     """Shares of the expiry that divide the risk evenly, but for shorter steps at the end, where the kink is."""
     line = timeline(contract, model, np.arange(1, 16) / 16)
     holding, variance = _holdings(contract, line), line.variance
-    tiny = jnp.finfo(variance.dtype).tiny
 
     def elapsed(amounts: Array) -> Array:
-        totals = jnp.append(jnp.zeros_like(amounts[0]), running_sum(larger(amounts, 0)))
-        return totals / larger(totals[-1], tiny)
+        totals = jnp.pad(running_sum(larger(amounts, 0)), (1, 0))
+        return totals / larger(totals[-1], tiny(totals))
 
     clock = (elapsed(variance * holding**2) + elapsed(jnp.where(holding != 0, variance, 0))) / 2
     ticks = 1 - (np.arange(1, steps) / steps) ** 1.5
@@ -195,8 +187,9 @@ def _cuts(contract: Asian, model: BlackScholes, steps: int) -> Array:
 def _time_values(levels: Array, start: Array, steps: tuple) -> Array:
     """E[max(Z, 0)] - max(Z, 0) today at each level, from `start` at expiry and the `_runs`. It is 0 at both ends.
 
-    Numerov's relation between second differences and second derivatives, which holds for quartics, keeps
-    each implicit stage tridiagonal. Its unknown is the second derivative, so a diffusion of 0 does no harm.
+    A step is Alexander's (1977), in two implicit stages. Numerov's relation between second differences and second
+    derivatives, which holds for quartics, keeps each stage tridiagonal. Its unknown is the second derivative, so a
+    diffusion of 0 does no harm.
     """
     gaps, inner = jnp.diff(levels), levels[1:-1]
     down, up = gaps[:-1], gaps[1:]
@@ -208,7 +201,7 @@ def _time_values(levels: Array, start: Array, steps: tuple) -> Array:
     @jax.checkpoint
     def step(carry: tuple[Array, Array], terms: tuple) -> tuple[tuple[Array, Array], None]:
         (values, result), (holding, variance, weight) = carry, terms
-        diffusion = _STAGE / 2 * variance * (holding - inner) ** 2
+        diffusion = IMPLICIT_SHARE / 2 * variance * (holding - inner) ** 2
         lower = jnp.concatenate([zero, mass_down[1:] - diffusion[:-1] / down[1:]])
         upper = jnp.concatenate([mass_up[:-1] - diffusion[1:] / up[:-1], zero])
         solve = tridiagonal.solver(lower, mass + diffusion * (1 / down + 1 / up), upper)
@@ -217,9 +210,9 @@ def _time_values(levels: Array, start: Array, steps: tuple) -> Array:
             bends = jnp.diff(jnp.diff(jnp.concatenate([zero, values, zero])) / gaps) + (inner == 0)
             return diffusion * solve(bends)
 
-        values = values + (1 / _STAGE - 1) * change(values)
+        values = values + (1 / IMPLICIT_SHARE - 1) * change(values)
         values = values + change(values)
         return (jnp.where(weight == 0, values, start[1:-1]), result + weight * values), None
 
     (_, result), _ = lax.scan(step, (start[1:-1], jnp.zeros_like(inner)), steps)
-    return jnp.concatenate([zero, result, zero])
+    return jnp.pad(result, 1)

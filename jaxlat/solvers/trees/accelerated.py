@@ -1,6 +1,5 @@
 """The accelerated binomial model of Breen (1991)."""
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -13,15 +12,16 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Dividends, Flat
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.guarded import epsilon, larger, log_limit
 from jaxlat.record import date_tolerance, due_by
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Route, check_count, check_word
 from jaxlat.solvers.lattice.band import Tree
 from jaxlat.solvers.lattice.payoffs import Payoff, oriented, payoff_of
 from jaxlat.solvers.trees.schemes import SCHEMES
-from jaxlat.solvers.trees.textbook import MAX_STEPS, REACH, Binomial, TreeSolver
+from jaxlat.solvers.trees.textbook import REACH, Binomial, TreeSolver
 
 _TAPS = 8
 """Terms of a jump's sum in each iteration of its loop."""
@@ -50,7 +50,7 @@ class AcceleratedBinomial(TreeSolver[Vanilla]):
         check_count(self, "points", 2, 4)
         check_word(self, "nested", (False, True))
         check_word(self, "scheme", SCHEMES)
-        check_count(self, "steps", self._counts[-1], MAX_STEPS)
+        check_count(self, "steps", self._counts[-1], self.most_steps)
         object.__setattr__(self, "steps", self._plain.steps)
 
     @property
@@ -66,7 +66,7 @@ class AcceleratedBinomial(TreeSolver[Vanilla]):
         if model.dividends is not None:
             share, critical, last = self._critical_dividends(contract, model, model.dividends)
             value += share * (self._extrapolated(contract, model.with_fields(dividends=critical), last) - value)
-        return jnp.where(jnp.isnan(value), value, larger(value, contract.exercise_value(model.spot)))
+        return larger(contract.exercise_value(model.spot), value)
 
     def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
         limit, rest = super().routes(contract, model)
@@ -130,7 +130,7 @@ def _bermudan(tree: Tree, payoff: Payoff, kept: Numeric, jumps: Sequence[_Jump])
     growth, dtype = sum(tree.weights), tree.spacing.dtype
 
     def level(step: Numeric, ups: Array) -> Array:
-        return jnp.exp(jnp.minimum(step * tree.down + ups * tree.spacing, math.log(np.finfo(dtype).max) / 4))
+        return jnp.exp(jnp.minimum(step * tree.down + ups * tree.spacing, log_limit(ups) / 2))
 
     def holding_values(step: Numeric, lowest: Numeric, width: int, jumps: Sequence[_Jump]) -> Array:
         """The holding values of `width` nodes of `step`, from the one with `lowest` up moves; for 0, the root's."""
@@ -151,7 +151,7 @@ def _likely_ups(chance: Array, jump: _Jump) -> tuple[Array, Array]:
     """The fewest up moves that matter, and the chances of that number and the next ones, each from the one before."""
     steps, width = jump.steps, _TAPS * math.ceil(min(jump.most + 1, REACH * math.sqrt(jump.most) + 1) / _TAPS)
     fewest = jnp.clip(jnp.round(chance * steps - (width - 1) / 2), 0, jnp.maximum(steps + 1 - width, 0))
-    ups, nil = fewest + jnp.arange(width, dtype=chance.dtype), np.finfo(chance.dtype).eps ** 2
+    ups, nil = fewest + jnp.arange(width, dtype=chance.dtype), epsilon(chance) ** 2
     ratios = jnp.maximum(steps - ups + 1, 0) * (chance + nil) / (jnp.maximum(ups, 1) * (1 - chance + nil))
     logs = jnp.cumsum(jnp.log(ratios))
     terms = jnp.exp(logs - lax.stop_gradient(logs).max())
@@ -163,8 +163,7 @@ def _sliding_sums(values: Array, weights: Array) -> Array:
     size = len(values) - len(weights)
 
     def add_terms(state: tuple[Array, Array], some: Array) -> tuple[tuple[Array, Array], None]:
-        total, values = state
-        total = functools.reduce(jnp.add, (some[k] * values[k : k + size] for k in range(_TAPS)), total)
-        return (total, jnp.roll(values, -_TAPS)), None
+        sums, values = state
+        return (sum((some[k] * values[k : k + size] for k in range(_TAPS)), sums), jnp.roll(values, -_TAPS)), None
 
     return lax.scan(add_terms, (jnp.zeros_like(values[:size]), values), weights.reshape(-1, _TAPS))[0][0]

@@ -5,27 +5,26 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
 from jaxlat.models.curve import Curve, integral
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric, pick
 from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics.guarded import epsilon, larger
 from jaxlat.numerics.stencil import take
-from jaxlat.solvers.base import Solver, WithDerivativesOf, check_count, check_word, error_against
+from jaxlat.solvers.base import KinkedSolver, Solver, check_word
 from jaxlat.solvers.path.averaging import PathOption, timeline
 from jaxlat.solvers.path.limits import StochasticPathSolver
-from jaxlat.solvers.path.presets import grid_for
+from jaxlat.solvers.path.presets import lattice_for, vecer_for
 from jaxlat.solvers.path.state import EVERY_PATH_OPTION, gain, log_move, opening
 from jaxlat.solvers.richardson import MAX_PASSES, SteppedSolver
 from jaxlat.solvers.trees import slices
-from jaxlat.solvers.trees.schemes import SCHEMES, Step
+from jaxlat.solvers.trees.schemes import SCHEMES, Branches, Step
 from jaxlat.status import Status
 
-MAX_STEPS = 4096
 MAX_ENTRIES = 50_000_000
 """In all the tables of one time slice."""
 
@@ -51,7 +50,7 @@ class Slice(NamedTuple):
     """How many entries beyond the last one may be extrapolated to: none if the table has been trimmed there."""
 
 
-class AverageTree(StochasticPathSolver[PathOption, BlackScholes], SteppedSolver[PathOption, BlackScholes]):
+class AverageTree(StochasticPathSolver, KinkedSolver, SteppedSolver):
     """A binomial tree with a table of averages (or extremes) at each node, and extrapolation in the steps.
 
     Args:
@@ -70,13 +69,14 @@ class AverageTree(StochasticPathSolver[PathOption, BlackScholes], SteppedSolver[
     trim: bool = True
 
     handles = (EVERY_PATH_OPTION,)
+    most_steps = 4096
     failure = (
         Status.INVALID_PROBABILITY,
         "a probability falls outside [0, 1], because one step's drift outweighs its vol; use more steps or Auto()",
     )
 
     def __post_init__(self) -> None:
-        check_count(self, "steps", 1, MAX_STEPS)
+        super().__post_init__()
         check_word(self, "extrapolation", _PASSES)
         check_word(self, "scheme", ("crr", "middle_of_tree"))
         if not (isinstance(self.spacing, int | float) and 0 < self.spacing <= 1):
@@ -104,11 +104,12 @@ class AverageTree(StochasticPathSolver[PathOption, BlackScholes], SteppedSolver[
         now = gain(contract, model.spot, opening(contract, model, timeline(contract, model)))
         return jnp.maximum(value, jnp.where(contract.exercisable_today, larger(now, 0), 0))
 
-    def error(self, contract: PathOption, model: BlackScholes, price: Array) -> Array:
-        return error_against(grid_for("standard", contract, model), contract, model, price)
-
-    def differentiable(self, contract: PathOption, model: BlackScholes) -> Solver:
-        return WithDerivativesOf(self, grid_for("standard", contract, model))
+    def counterpart(self, contract: PathOption, model: BlackScholes, precise: bool = False) -> Solver:
+        """The cheapest grid that prices the whole batch."""
+        vecer = vecer_for("standard")
+        return (
+            vecer if contract.european is True and vecer.covers(contract, model) else lattice_for("standard", contract)
+        )
 
     def orders(self, contract: PathOption) -> Sequence[Numeric]:
         return _orders(contract)[_PASSES[self.extrapolation] :]
@@ -136,7 +137,7 @@ class AverageTree(StochasticPathSolver[PathOption, BlackScholes], SteppedSolver[
         """Section 3.2: the value on the plain tree, if the option is not exercised today."""
         steps, spot, line = self.steps, model.spot, timeline(contract, model)
         times = slices.slice_times(contract, model, steps)
-        deviation = jnp.sqrt(integral(model.vol, contract.expiry, power=2))
+        deviation = jnp.sqrt(model.total_variance(contract.expiry))
         interest, income = (jnp.diff(integral(term, times)) for term in (model.rate, model.dividend_yield))
         strike = spot if contract.strike is None else jnp.where(contract.strike > 0, contract.strike, spot)
         step = Step(interest - income, deviation / math.sqrt(steps), jnp.log(spot / strike), steps)
@@ -151,8 +152,8 @@ class AverageTree(StochasticPathSolver[PathOption, BlackScholes], SteppedSolver[
         offsets = h * jnp.arange(size, dtype=h.dtype)[None]
 
         samples = slices.samples(contract, model, line, times)
-        start = jnp.log(larger(opening(contract, model, line) / spot, jnp.finfo(h.dtype).eps))
-        tree = self._slices(contract, samples, start, chance, up, down, h, size)
+        start = jnp.log(larger(opening(contract, model, line) / spot, epsilon(h)))
+        tree = self._slices(contract, samples, start, (chance, up, down), h, size)
         kept = slices.retained(model, times)
         allowed = jnp.append(False, slices.exercise_slices(contract, times)[:-1])
 
@@ -174,26 +175,18 @@ class AverageTree(StochasticPathSolver[PathOption, BlackScholes], SteppedSolver[
                 return hold, None
             return jnp.where(allowed, larger(hold, payoff(nodes, kept)), hold), None
 
-        earlier, later, last = (jax.tree.map(lambda x, at=at: x[at], tree) for at in (slice(-1), slice(1, None), -1))
+        earlier, later, last = pick(tree, slice(-1)), pick(tree, slice(1, None)), pick(tree, -1)
         terms = earlier, later, samples, chance, interest, kept[:-1], allowed
         values, _ = lax.scan(back, payoff(last, kept[-1]), terms, reverse=True)
         return jnp.where(jnp.all((chance >= 0) & (chance <= 1)), values[0, 0], jnp.nan)
 
     def _slices(
-        self,
-        contract: PathOption,
-        samples: slices.Sample,
-        start: Array,
-        chance: Array,
-        up: Array,
-        down: Array,
-        h: Array,
-        size: int,
+        self, contract: PathOption, samples: slices.Sample, start: Array, branches: Branches, h: Array, size: int
     ) -> Slice:
         """Eq. 6 and Figure 6: each node's table, from the least, the usual and the greatest state there."""
-        count = self._nodes
+        count, (chance, up, down) = self._nodes, branches
         index = jnp.arange(self.steps + 1, dtype=jnp.int32)
-        usual_ups = jnp.append(jnp.zeros_like(h), jnp.cumsum(jnp.clip(chance, 0, 1)))
+        usual_ups = jnp.pad(jnp.cumsum(jnp.clip(chance, 0, 1)), (1, 0))
         lowest = jnp.clip(jnp.round(usual_ups).astype(jnp.int32) - count // 2, 0, jnp.maximum(index + 1 - count, 0))
         # Rows that the tree has not yet grown into repeat its top node.
         ups = jnp.minimum(lowest[:, None] + jnp.arange(count, dtype=jnp.int32)[None], index[:, None])
@@ -213,7 +206,7 @@ class AverageTree(StochasticPathSolver[PathOption, BlackScholes], SteppedSolver[
         root = start + jnp.zeros_like(h, shape=(3, count))
         _, ranges = lax.scan(forward, root, (index[1:], ups[1:], levels[1:], lowest[:-1], samples))
         least, usual, greatest = jnp.moveaxis(jnp.concatenate([root[None], ranges]), 1, 0)
-        needed = jnp.ceil((greatest - least) / h - jnp.finfo(h.dtype).eps ** 0.5)
+        needed = jnp.ceil((greatest - least) / h - epsilon(h) ** 0.5)
         skipped = jnp.clip(jnp.round((usual - least) / h) - size // 2, 0, jnp.maximum(needed + 1 - size, 0))
         whole = needed - skipped < size
         return Slice(lowest, levels, least + skipped * h, jnp.minimum(needed - skipped, size - 1), 2 * whole)
@@ -226,7 +219,7 @@ def _orders(contract: PathOption) -> list[float]:
 
 def _advance(contract: PathOption, state: Array, level: Array, move: Array, sample: slices.Sample) -> Array:
     """Eq. 7, in logs: the state after the spot has gone from `level` to `level` + `move`."""
-    taken = level + log_move(contract, move, sample.lateness) if not isinstance(contract, Lookback) else level + move
+    taken = level + (move if isinstance(contract, Lookback) else log_move(contract, move, sample.lateness))
     return state + log_move(contract, taken + jnp.log(sample.retained) - state, sample.share)
 
 

@@ -13,8 +13,8 @@ from jaxlat.batching import Kernel, map_options
 from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes, Flat
-from jaxlat.numerics.arrays import larger
-from jaxlat.solvers.base import Route, Solver, check_count
+from jaxlat.numerics.guarded import larger
+from jaxlat.solvers.base import Route, Solver
 from jaxlat.solvers.lattice.band import Tree
 from jaxlat.solvers.lattice.payoffs import oriented, payoff_of
 from jaxlat.solvers.plan import make_plan
@@ -42,9 +42,7 @@ class DiagonalBinomial(TreeSolver[Vanilla]):
     """
 
     handles = ({Vanilla, Term.AMERICAN, Term.PROPORTIONAL_DIVIDENDS},)
-
-    def __post_init__(self) -> None:
-        check_count(self, "steps", 1, 20_000)
+    most_steps = 20_000
 
     def nodes_valued(self, contract: Vanilla, model: BlackScholes) -> Array:
         """For each option, the holding and exercise values that the method needs, counted as in Breen's Table 2.
@@ -67,7 +65,7 @@ class DiagonalBinomial(TreeSolver[Vanilla]):
         # Eqs. 6 and 7: the paths that first meet the diagonal at each node, and their discounted probability.
         ups = jnp.arange(1, self.steps + 1, dtype=up.dtype)
         logs = jnp.cumsum(jnp.log(up * (last.downs + ups - 1) / ups))
-        weights = jnp.exp(xlogy(last.downs, down) + jnp.concatenate([jnp.zeros_like(up)[None], logs]))
+        weights = jnp.exp(xlogy(last.downs, down) + jnp.pad(logs, (1, 0)))
         return larger(contract.exercise_value(model.spot), payoff.unit * jnp.sum(weights * last.values))
 
     def sweep(self, contract: Vanilla, model: Flat) -> Diagonal:

@@ -4,31 +4,29 @@ import math
 from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Barrier, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import larger, log_limit
 from jaxlat.solvers.analytic.barrier import DecidedBarrier, UnroutedBarrierFormula, is_decided, sides
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
-from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, check_count, error_against
-from jaxlat.solvers.lattice.engine import UnroutedLattice
+from jaxlat.solvers.base import KinkedSolver, Route, Solver
+from jaxlat.solvers.lattice.engine import EventLattice
 from jaxlat.solvers.lattice.solver import smooth_counterpart
-from jaxlat.solvers.limits import Deterministic, has_no_variance, is_deterministic
+from jaxlat.solvers.limits import Deterministic, after_the_limit, has_no_variance
 from jaxlat.solvers.richardson import MAX_PASSES, SteppedSolver
 from jaxlat.solvers.trees.walk import MAX_LEAN, Walk, lean_of
 from jaxlat.status import Status, Violation
-
-MAX_STEPS = 50_000
 
 _REACH = 7.0
 """Standard deviations kept, of the walk's position and of its number of steps."""
 _WINDOW_STEPS = 256
 
 
-class RogersStapleton(SteppedSolver[Vanilla, Flat]):
+class RogersStapleton(KinkedSolver[Vanilla, Flat], SteppedSolver[Vanilla, Flat]):
     """A binomial walk that steps whenever the log spot has moved vol * sqrt(expiry / steps).
 
     A barrier changes only the probabilities beside it, and the price is a mixture over the random number of steps.
@@ -37,17 +35,15 @@ class RogersStapleton(SteppedSolver[Vanilla, Flat]):
     """
 
     handles = ({Barrier, Term.DOUBLE_BARRIER, Term.BARRIER_WINDOW, Term.KNOCK_IN}, {Vanilla, Term.AMERICAN})
-
-    def __post_init__(self) -> None:
-        check_count(self, "steps", 1, MAX_STEPS)
+    most_steps = 50_000
 
     def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
         if not isinstance(contract, Barrier):
-            return [Route(is_deterministic(contract, model), Deterministic()), Route(True, self)]
+            return after_the_limit(self, contract, model)
         if contract.window is None:
             limit = Route(is_decided(contract, model), DecidedBarrier())
         else:
-            limit = Route(has_no_variance(contract, model), self._counterpart(contract, model))
+            limit = Route(has_no_variance(contract, model), Deterministic())
         # The American part of a mixed book stays here, where `violations` refuses it.
         return [Route(contract.american, self), limit, Route(True, self)]
 
@@ -69,13 +65,6 @@ class RogersStapleton(SteppedSolver[Vanilla, Flat]):
         leading = jnp.where(contract.american, 0.5, jnp.ones_like(contract.expiry))
         return [leading + later / 2 for later in range(MAX_PASSES)]
 
-    def error(self, contract: Vanilla, model: Flat, price: Array) -> Array:
-        return error_against(self._counterpart(contract, model, precise=True), contract, model, price)
-
-    def differentiable(self, contract: Vanilla, model: Flat) -> Solver:
-        # The price has a kink whenever a barrier or the exercise boundary passes a node.
-        return WithDerivativesOf(self, self._counterpart(contract, model))
-
     def working_size(self, contract: Vanilla, model: Flat) -> int:
         return 2 * self._half_width() + 1
 
@@ -86,7 +75,7 @@ class RogersStapleton(SteppedSolver[Vanilla, Flat]):
         walk, dt = Walk(lean_of(contract, model, self.steps)), contract.expiry / self.steps
         spacing, half = model.vol * jnp.sqrt(dt), self._half_width()
         nodes = jnp.arange(-half, half + 1, dtype=dt.dtype)
-        spots = model.spot * jnp.exp(jnp.minimum(nodes * spacing, math.log(np.finfo(dt.dtype).max) / 2))
+        spots = model.spot * jnp.exp(jnp.minimum(nodes * spacing, log_limit(dt)))
         kinks = jnp.log(contract.strike / model.spot) / spacing - nodes
         payoff = walk.last_interval(
             lambda move: contract.exercise_value(spots[:, None] * jnp.exp(move * spacing)), kinks
@@ -101,7 +90,7 @@ class RogersStapleton(SteppedSolver[Vanilla, Flat]):
             return larger(jnp.where(contract.american, 1, discount) * jnp.sum(chances * roots), exercise[half])
 
         times = jnp.arange(len(chances), dtype=dt.dtype) * (walk.step_time()[0] * dt)
-        start, end = (0, jnp.inf) if contract.window is None else contract.window
+        start, end = contract.window or (0, jnp.inf)
         clock = jnp.minimum(times, contract.expiry)  # the last step comes before expiry, however many there are
         live = (clock >= start) & (clock <= end)
         below, above = (
@@ -113,14 +102,12 @@ class RogersStapleton(SteppedSolver[Vanilla, Flat]):
             values = _roll_back(walk, payoff, 0 * payoff, 1, len(chances)) - values
         return larger(discount * jnp.sum(chances * values), 0)
 
-    def _counterpart(self, contract: Vanilla, model: Flat, precise: bool = False) -> Solver:
+    def counterpart(self, contract: Vanilla, model: Flat, precise: bool = False) -> Solver:
         if isinstance(contract, Barrier):
-            return UnroutedBarrierFormula(rebates=False) if contract.window is None else UnroutedLattice(_WINDOW_STEPS)
-        return (
-            BlackScholesFormula()
-            if contract.european is True
-            else smooth_counterpart(max(self.steps, 512), model, precise)
-        )
+            return UnroutedBarrierFormula(rebates=False) if contract.window is None else EventLattice(_WINDOW_STEPS)
+        if contract.european is True:
+            return BlackScholesFormula()
+        return smooth_counterpart(max(self.steps, 512), model, precise)
 
     def _spare(self) -> float:
         """How many standard deviations of drift there is room for."""

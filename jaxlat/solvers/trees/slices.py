@@ -5,10 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.contracts import (
-    Bermudan,
-    Lookback,
-)
+from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
 from jaxlat.models.curve import Curve, integral
 from jaxlat.record import not_after
@@ -65,7 +62,7 @@ def samples(contract: PathOption, model: BlackScholes, line: Timeline, times: Ar
     known, used = line.past + line.today, weight > 0
     weight = weight * (1 - known) / jnp.where(used.any(), weight.sum(), 1)
     return Sample(
-        share=share_of(weight, known + jnp.append(jnp.zeros_like(known), jnp.cumsum(weight)[:-1])),
+        share=share_of(weight, known + jnp.pad(jnp.cumsum(weight)[:-1], (1, 0))),
         lateness=jnp.where(used, jnp.clip((dates - starts) / (ends - starts), 0, 1), 1),
         retained=jnp.where(used, kept, retained(model, ends)),
     )
@@ -73,8 +70,8 @@ def samples(contract: PathOption, model: BlackScholes, line: Timeline, times: Ar
 
 def exercise_slices(contract: PathOption, times: Array) -> Array:
     """Whether exercise is allowed at each step's end. A Bermudan date moves to the first slice at or after it."""
-    if isinstance(contract.exercise, Bermudan):
-        return _falls_in(contract.exercise.times, times).any(axis=1)
+    if contract.exercise_dates is not None:
+        return _falls_in(contract.exercise_dates, times).any(axis=1)
     return jnp.broadcast_to(contract.american, times[1:].shape)
 
 

@@ -11,38 +11,28 @@ from jax import Array
 from jaxlat.contracts import Custom, SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, larger
+from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.guarded import larger
 from jaxlat.solvers.analytic.vanilla import european
-from jaxlat.solvers.base import (
-    Route,
-    Solver,
-    WithDerivativesOf,
-    check_count,
-    check_word,
-    error_against,
-)
+from jaxlat.solvers.base import KinkedSolver, Route, Solver, WithDerivativesOf, check_word
 from jaxlat.solvers.lattice.band import HOLD, Band, Rule, Tree, roll_back
 from jaxlat.solvers.lattice.payoffs import oriented, payoff_of
 from jaxlat.solvers.lattice.solver import smooth_counterpart
-from jaxlat.solvers.limits import Deterministic, is_deterministic
+from jaxlat.solvers.limits import after_the_limit
 from jaxlat.solvers.richardson import MAX_PASSES, SteppedSolver, extrapolate
 from jaxlat.solvers.trees.schemes import SCHEMES, Step
 from jaxlat.status import Status
 
-MAX_STEPS = 200_000
 REACH = 6.3
 """Standard deviations kept either side of the mean path: the price moves by less than 1e-8 of the strike."""
 
 S = TypeVar("S", bound=SpotContract, contravariant=True)
 
 
-class TreeSolver(SteppedSolver[S, Flat]):
-    """A tree that takes max(hold, exercise) at its nodes.
+class TreeSolver(KinkedSolver[S, Flat], SteppedSolver[S, Flat]):
+    """A tree that takes max(hold, exercise) at its nodes."""
 
-    Its price is piecewise linear in the spot and saw-toothed in the other inputs, so its derivatives are those
-    of the smooth lattice with the same resolution.
-    """
-
+    most_steps = 200_000
     handles = ({Vanilla, Custom, Term.AMERICAN, Term.PROPORTIONAL_DIVIDENDS},)
     failure = (
         Status.INVALID_PROBABILITY,
@@ -50,9 +40,6 @@ class TreeSolver(SteppedSolver[S, Flat]):
         "use more steps, another scheme or Auto()",
     )
     branch_count: ClassVar[int] = 2
-
-    def __post_init__(self) -> None:
-        check_count(self, "steps", 1, MAX_STEPS)
 
     @property
     def drifts(self) -> bool:
@@ -90,29 +77,22 @@ class TreeSolver(SteppedSolver[S, Flat]):
         band = Band(reach if isinstance(contract, Vanilla) else math.inf)
         value = payoff.unit * roll_back(tree, self.steps - smooth, band, start, rule)[0]
         if contract.european is not True:  # the same to rounding, but never below the payoff
-            payoff_now = contract.exercise_value(model.spot)
-            value = jnp.where(contract.american, larger(payoff_now, value), value)
+            value = jnp.where(contract.american, larger(contract.exercise_value(model.spot), value), value)
         return jnp.where(jnp.isnan(sum(tree.weights)), jnp.nan, value)
 
-    def error(self, contract: S, model: Flat, price: Array) -> Array:
-        return error_against(smooth_counterpart(self.steps, model, precise=True), contract, model, price)
-
-    def differentiable(self, contract: S, model: Flat) -> Solver:
-        return WithDerivativesOf(self, smooth_counterpart(self.steps * 9 // 16, model))
+    def counterpart(self, contract: S, model: Flat, precise: bool = False) -> Solver:
+        return smooth_counterpart(self.steps if precise else self.steps * 9 // 16, model, precise)
 
     def working_size(self, contract: S, model: Flat) -> int:
         return Band(REACH if isinstance(contract, Vanilla) else math.inf).width(self.branch_count, self.steps) // 4
 
-    def resolution(self) -> float:
-        return 2 / math.sqrt(self.steps)
-
     def routes(self, contract: S, model: Flat) -> list[Route]:
-        return [Route(is_deterministic(contract, model), Deterministic()), Route(True, self)]
+        return after_the_limit(self, contract, model)
 
 
 def discounted(probabilities: Sequence[Numeric], discount: Array) -> tuple[Array, ...]:
     """A tree's weights: NaN, so that no price comes out, if any probability is negative."""
-    valid = jnp.all(jnp.stack([jnp.asarray(p >= 0) for p in probabilities]))
+    valid = jnp.all(jnp.asarray([p >= 0 for p in probabilities]))
     return tuple(jnp.where(valid, discount * p, jnp.nan) for p in probabilities)
 
 
@@ -158,12 +138,8 @@ class Binomial(TreeSolver[SpotContract]):
         else:
             return self.roll(contract, model, self.smooth)
         # A correction can overshoot the bound that the tree itself respects.
-        floor = jnp.where(
-            contract.american,
-            contract.exercise_value(model.spot),
-            0 if isinstance(contract, Vanilla) else -jnp.inf,
-        )
-        return larger(floor, value)
+        floor = 0 if isinstance(contract, Vanilla) else -jnp.inf
+        return larger(jnp.where(contract.american, contract.exercise_value(model.spot), floor), value)
 
     @property
     def drifts(self) -> bool:
@@ -201,8 +177,7 @@ class Binomial(TreeSolver[SpotContract]):
 
     def _with(self, **changes: int) -> "Binomial":
         """A plain `Binomial` with these settings changed."""
-        settings = dataclasses.asdict(self)
-        settings.update(changes)
+        settings: dict = dataclasses.asdict(self) | changes
         return Binomial(**settings)
 
 
@@ -239,8 +214,5 @@ class Trinomial(TreeSolver[SpotContract]):
         spacing = self.stretch * model.vol * jnp.sqrt(dt)
         outer = 1 / (2 * self.stretch**2)
         tilt = (model.rate - model.dividend_yield - model.vol**2 / 2) * dt / (2 * spacing)
-        return Tree(
-            discounted((outer - tilt, 1 - 2 * outer, outer + tilt), jnp.exp(-model.rate * dt)),
-            -spacing,
-            spacing,
-        )
+        weights = discounted((outer - tilt, 1 - 2 * outer, outer + tilt), jnp.exp(-model.rate * dt))
+        return Tree(weights, -spacing, spacing)

@@ -24,7 +24,7 @@ _POINTS = 10
 
 
 def _series(coefficient: Callable[[int], float], square: Array) -> Array:
-    return jnp.polyval(jnp.asarray([coefficient(j) for j in reversed(range(_TERMS))], square.dtype), square, unroll=1)
+    return jnp.polyval(jnp.asarray([*map(coefficient, range(_TERMS))][::-1], square.dtype), square, unroll=1)
 
 
 def _cosh_of_root(square: Array) -> Array:
@@ -82,7 +82,7 @@ class Walk(NamedTuple):
 
         `payoff` takes moves along a last axis, and has a kink at each node's entry of `kinks`.
         """
-        nodes, weights = (jnp.asarray(each, kinks.dtype)[None, None] for each in gauss_legendre(_POINTS))
+        nodes, weights = (each[None, None] for each in gauss_legendre(_POINTS, kinks.dtype))
         kinks, zero = jnp.clip(kinks, -1, 1), jnp.zeros_like(kinks)
         edges = jnp.stack([zero - 1, jnp.minimum(kinks, 0), jnp.maximum(kinks, 0), zero + 1], axis=1)
         lengths = jnp.diff(edges)[:, :, None]

@@ -4,18 +4,15 @@ from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxlat.contracts import (
-    Bermudan,
-    Rainbow,
-)
+from jaxlat.contracts import Rainbow
 from jaxlat.features import Term
 from jaxlat.models import TwoAssets
 from jaxlat.models.curve import Curve, integral
-from jaxlat.numerics.arrays import at_least, larger
+from jaxlat.models.present_values import discount, prepaid_forward
 from jaxlat.numerics.bivariate import bivariate_cdf
+from jaxlat.numerics.guarded import at_least, epsilon, larger, least_deviation, smaller
 from jaxlat.numerics.normal import cdf
 from jaxlat.solvers.base import Route, Solver, rounding_error
 from jaxlat.status import Status, Violation
@@ -43,6 +40,16 @@ class Outlook(NamedTuple):
         first, second = self.deviations
         return variance_of_difference(first, second, self.correlation)
 
+    @property
+    def apart(self) -> Array:
+        """The deviation of the log ratio, which is never quite 0."""
+        return jnp.sqrt(larger(self.ratio_variance, least_deviation(self.cash) ** 2))
+
+
+def of_both(model: TwoAssets, name: str) -> Array:
+    """A flat field of the two assets, as a vector."""
+    return jnp.stack([getattr(asset, name) for asset in model.assets])
+
 
 def variance_of_difference(first: Array, second: Array, correlation: Array) -> Array:
     """From the two deviations, in a form that does not cancel."""
@@ -51,14 +58,13 @@ def variance_of_difference(first: Array, second: Array, correlation: Array) -> A
 
 def outlook(contract: Rainbow, model: TwoAssets) -> Outlook:
     expiry, correlation = contract.expiry, model.correlation
-    vols, least = [asset.vol for asset in model.assets], _least_deviation(expiry)
+    vols, least = [asset.vol for asset in model.assets], least_deviation(expiry)
     if any(isinstance(vol, Curve) for vol in vols):
         deviations = jnp.sqrt(jnp.stack([integral(vol, expiry, power=2) for vol in vols]) + least**2)
         overlap = _integral_of_product(vols[0], vols[1], expiry) / (deviations[0] * deviations[1])
         correlation = correlation * -at_least(-overlap, -1)
     else:
-        deviations = jnp.stack([asset.vol for asset in model.flat_assets]) * jnp.sqrt(expiry)
-        deviations = at_least(deviations, least)
+        deviations = at_least(of_both(model, "vol") * jnp.sqrt(expiry), least)
     assets, cash = _present_values(contract, model, expiry)
     return Outlook(jnp.stack(assets), cash, deviations, correlation)
 
@@ -66,23 +72,15 @@ def outlook(contract: Rainbow, model: TwoAssets) -> Outlook:
 def _present_values(contract: Rainbow, model: TwoAssets, time: Array) -> tuple[list[Array], Array]:
     """Of each holding and of the strike, if they change hands at `time`."""
     assets = [
-        units
-        * asset.spot
-        * jnp.exp(-integral(asset.dividend_yield, time))
-        * (1 if asset.dividends is None else asset.dividends.retained(time))
-        for units, asset in zip(contract.holdings, model.assets, strict=True)
+        units * prepaid_forward(asset, time) for units, asset in zip(contract.holdings, model.assets, strict=True)
     ]
-    return assets, contract.strike * jnp.exp(-integral(model.rate, time))
+    return assets, contract.strike * discount(model.rate, time)
 
 
 def _integral_of_product(first: Array | Curve, second: Array | Curve, time: Array) -> Array:
     curve, other = (first, second) if isinstance(first, Curve) else (cast(Curve, second), first)
-    ends = jnp.append(jnp.where(curve.times[:-1] < time, curve.times[:-1], time), time)
-    return jnp.sum(curve.values * jnp.diff(integral(other, ends), prepend=jnp.zeros_like(ends[:1])))
-
-
-def _least_deviation(like: Array) -> float:
-    return 16 * float(np.finfo(like.dtype).eps)
+    ends = jnp.append(smaller(curve.times[:-1], time), time)
+    return jnp.sum(curve.values * jnp.diff(integral(other, jnp.pad(ends, (1, 0)))))
 
 
 def _log(amount: Array, if_not_positive: float) -> Array:
@@ -96,7 +94,7 @@ class RainbowSolver(Solver[Rainbow, TwoAssets]):
         if not isinstance(model, TwoAssets):
             raise ValueError(f"a Rainbow needs a TwoAssets model, got {type(model).__name__}")
         first, second = (asset.total_variance(contract.expiry) for asset in model.assets)
-        return [Route(first + second <= _least_deviation(first) ** 2, DeterministicRainbow()), Route(True, self)]
+        return [Route(first + second <= least_deviation(first) ** 2, DeterministicRainbow()), Route(True, self)]
 
     def error(self, contract: Rainbow, model: TwoAssets, price: Array) -> Array:
         return rounding_error(abs(outlook(contract, model).assets).sum(), contract)
@@ -115,19 +113,18 @@ class DeterministicRainbow(Solver[Rainbow, TwoAssets]):
         expiry = contract.expiry
         if contract.european is True or not model.features() <= EARLY:
             return worth(expiry)
-        if isinstance(contract.exercise, Bermudan):
-            dates = contract.exercise.times
+        if (dates := contract.exercise_dates) is not None:
             times = jnp.append(expiry, jnp.where((dates >= 0) & (dates < expiry), dates, expiry))
             return worth(times[jnp.argmax(worth(times))])
 
         # The best time is smooth, where a grid finds it to second order, or is the one at which the assets cross.
         (first, second), _ = _present_values(contract, model, 0 * expiry)
-        closing = jnp.subtract(*(asset.dividend_yield for asset in model.flat_assets))
+        closing = jnp.subtract(*of_both(model, "dividend_yield"))
         crossing = (_log(first, -1e3) - _log(second, -1e3)) / jnp.where(closing == 0, 1, closing)
         crossing = jnp.where((crossing > 0) & (crossing < expiry), crossing, expiry)
         shares = jnp.linspace(0, 1, _SEARCH_TIMES + 1, dtype=expiry.dtype)
         # At expiry 0 all times tie, so choose as for a slightly longer one: theta is then the limit from above.
-        horizon = jnp.maximum(expiry, np.finfo(expiry.dtype).eps ** 0.5)
+        horizon = jnp.maximum(expiry, epsilon(expiry) ** 0.5)
         best = jnp.argmax(worth(jnp.append(shares * horizon, crossing)))
         return worth(jnp.where(contract.american, jnp.append(shares * expiry, crossing)[best], expiry))
 
@@ -149,8 +146,7 @@ class Stulz(RainbowSolver):
     def price(self, contract: Rainbow, model: TwoAssets) -> Array:
         assets, cash, deviations, correlation = view = outlook(contract, model)
         sign, best = contract.sign, 1 if contract.on == "max" else -1
-        apart = jnp.sqrt(larger(view.ratio_variance, _least_deviation(cash) ** 2))
-        logs = _log(assets, -1e4)
+        apart, logs = view.apart, _log(assets, -1e4)
         # With each asset as numeraire: it ends in the money, and it is the one that counts.
         in_money = sign * ((logs - _log(cash, -2e4)) / deviations + deviations / 2)
         counts = best * ((logs - logs[::-1]) / apart + apart / 2)
@@ -158,11 +154,8 @@ class Stulz(RainbowSolver):
         # The strike is paid if both assets end in the money or, where one is enough, unless neither does.
         either = sign * best
         x, y = -either * (in_money - sign * deviations)
-        chances = bivariate_cdf(
-            jnp.append(in_money, x),
-            jnp.append(counts, y),
-            jnp.append(either * jnp.clip(leaning, -1, 1), correlation),
-        )
+        correlations = jnp.append(either * jnp.clip(leaning, -1, 1), correlation)
+        chances = bivariate_cdf(jnp.append(in_money, x), jnp.append(counts, y), correlations)
         exercised = jnp.where(either > 0, 1 - chances[2], chances[2])
         return larger(sign * (jnp.sum(assets * chances[:2]) - cash * exercised), 0)
 
@@ -178,8 +171,7 @@ class Margrabe(RainbowSolver):
 
     def price(self, contract: Rainbow, model: TwoAssets) -> Array:
         assets, cash, deviations, _ = view = outlook(contract, model)
-        received = contract.sign * assets
-        apart = jnp.sqrt(larger(view.ratio_variance, _least_deviation(cash) ** 2))
+        received, apart = contract.sign * assets, view.apart
         exchanged = (received[0] * received[1]) < 0
         sizes = jnp.log(jnp.where(exchanged, abs(received), 1))
         # The mean of the log ratio with each asset, and then cash, as numeraire. Cash gives the slope in the strike.

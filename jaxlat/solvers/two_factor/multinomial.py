@@ -1,24 +1,20 @@
 """The four-branch lattice of Boyle, Evnine and Gibbs (1989), and Breen's (1991) accelerated form of it."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import Bermudan, Rainbow
+from jaxlat.contracts import Rainbow
 from jaxlat.models import TwoAssets
-from jaxlat.numerics.arrays import larger
 from jaxlat.numerics.extrapolation import richardson
-from jaxlat.solvers.base import Solver, WithDerivativesOf, check_count, error_against
-from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver
+from jaxlat.numerics.guarded import larger, log_limit
+from jaxlat.solvers.base import KinkedSolver, Solver
+from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver, of_both
 from jaxlat.solvers.two_factor.plane import PlaneLattice, european_solver
 
-MAX_STEPS = 2400
 
-
-class TwoAssetLattice(RainbowSolver):
+class TwoAssetLattice(KinkedSolver[Rainbow, TwoAssets], RainbowSolver):
     """Each step moves each asset up or down by vol * sqrt(dt), with probabilities that match the log moments.
 
     Where one of those would be negative, as it is near a correlation of 1 or -1, the nodes carry the drift
@@ -27,13 +23,13 @@ class TwoAssetLattice(RainbowSolver):
     With `accelerated`, an American price is extrapolated from those with one, two and three exercise dates.
     """
 
-    steps: int
     accelerated: bool = False
 
     handles = (EARLY,)
+    most_steps = 2400
 
     def __post_init__(self) -> None:
-        check_count(self, "steps", 1, MAX_STEPS)
+        super().__post_init__()
         if self.accelerated and self.steps % 6:
             raise ValueError(
                 "TwoAssetLattice: accelerated=True exercises at halves and thirds of the expiry, "
@@ -42,13 +38,12 @@ class TwoAssetLattice(RainbowSolver):
 
     def check(self, contract: Rainbow, model: TwoAssets) -> None:
         super().check(contract, model)
-        if self.accelerated and isinstance(contract.exercise, Bermudan):
+        if self.accelerated and contract.exercise_dates is not None:
             raise ValueError("TwoAssetLattice cannot accelerate Bermudan exercise; use accelerated=False or Auto()")
 
     def price(self, contract: Rainbow, model: TwoAssets) -> Array:
         step = np.arange(self.steps)
-        if isinstance(contract.exercise, Bermudan):
-            dates = contract.exercise.times
+        if (dates := contract.exercise_dates) is not None:
             nearest = jnp.where(dates > 0, jnp.maximum(jnp.round(dates / contract.expiry * self.steps), 1), dates)
             return self._roll_back(contract, model, (nearest[None] == step[:, None].astype(dates.dtype)).any(axis=1))
         if not self.accelerated:
@@ -58,26 +53,17 @@ class TwoAssetLattice(RainbowSolver):
         payoff = contract.exercise_value(model.first.spot, model.second.spot)
         return jnp.where(contract.american, larger(richardson(list(prices), (1, 2, 3), (1, 2)), payoff), prices[0])
 
-    def error(self, contract: Rainbow, model: TwoAssets, price: Array) -> Array:
-        return error_against(self._counterpart(contract), contract, model, price)
-
-    def differentiable(self, contract: Rainbow, model: TwoAssets) -> Solver:
-        return WithDerivativesOf(self, self._counterpart(contract))
-
     def working_size(self, contract: Rainbow, model: TwoAssets) -> int:
-        return max((self.steps + 1) ** 2, self._counterpart(contract).working_size(contract, model))
+        return max((self.steps + 1) ** 2, self.counterpart(contract, model).working_size(contract, model))
 
-    def resolution(self) -> float:
-        return 2 / math.sqrt(self.steps)
-
-    def _counterpart(self, contract: Rainbow) -> Solver:
+    def counterpart(self, contract: Rainbow, model: TwoAssets, precise: bool = False) -> Solver:
         return european_solver(contract) if contract.european is True else PlaneLattice(128 * (1 + self.steps // 500))
 
     def _roll_back(self, contract: Rainbow, model: TwoAssets, allowed: Array) -> Array:
         """The value at the root, if exercise is `allowed` at those steps before the last."""
         dt = contract.expiry / self.steps
-        jumps = jnp.stack([asset.vol for asset in model.flat_assets]) * jnp.sqrt(dt)
-        growths = jnp.stack([model.flat_rate - asset.dividend_yield for asset in model.flat_assets]) * dt
+        jumps = of_both(model, "vol") * jnp.sqrt(dt)
+        growths = (model.flat_rate - of_both(model, "dividend_yield")) * dt
         leans = (growths - jumps**2 / 2) / jnp.where(jumps > 0, jumps, 1)
         first, second = (jnp.asarray(signs, dt.dtype) for signs in ([-1, -1, 1, 1], [-1, 1, -1, 1]))
         level = (1 + first * second * model.correlation) / 4
@@ -85,7 +71,7 @@ class TwoAssetLattice(RainbowSolver):
         valid = (leaning >= 0).all() & (jumps > 0).all()
         weights = jnp.exp(-model.flat_rate * dt) * jnp.where(valid, leaning, level)
         drifts = jnp.where(valid, 0, growths - jnp.log(jnp.cosh(jumps)))
-        ups, limit = jnp.arange(self.steps + 1, dtype=dt.dtype), math.log(np.finfo(dt.dtype).max) / 2
+        ups, limit = jnp.arange(self.steps + 1, dtype=dt.dtype), log_limit(dt)
 
         def payoff(step: Array | int) -> Array:
             rows, columns = (

@@ -20,14 +20,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import Bermudan, Rainbow
+from jaxlat.contracts import Rainbow
 from jaxlat.models import TwoAssets
-from jaxlat.numerics.arrays import at_least, larger
+from jaxlat.numerics.arrays import pick, total
+from jaxlat.numerics.guarded import at_least, epsilon, larger, quotient
 from jaxlat.numerics.loops import set_interior
 from jaxlat.numerics.normal import cdf, pdf
-from jaxlat.numerics.stencil import lagrange_weights, total
+from jaxlat.numerics.stencil import lagrange_weights
 from jaxlat.solvers.lattice.pasting import paste_by_lines
-from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver, Stulz, variance_of_difference
+from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver, Stulz, of_both, variance_of_difference
 from jaxlat.solvers.two_factor.quadrature import BasketQuadrature
 from jaxlat.status import Status, Violation
 
@@ -73,10 +74,9 @@ class PlaneLattice(RainbowSolver):
         value = 2 * fine - coarse
         value = at_least(value, european_solver(contract).price(*lax.stop_gradient((contract, model))))
         payoff = contract.exercise_value(model.first.spot, model.second.spot)
-        slack = 1 + np.finfo(value.dtype).eps ** 0.75
-        return jnp.where(
-            contract.exercisable_today & (jnp.minimum(value, fine) <= payoff * slack) & (payoff > 0), payoff, value
-        )
+        slack = 1 + epsilon(value) ** 0.75
+        exercised = contract.exercisable_today & (jnp.minimum(value, fine) <= payoff * slack) & (payoff > 0)
+        return jnp.where(exercised, payoff, value)
 
     def error(self, contract: Rainbow, model: TwoAssets, price: Array) -> Array:
         fine, coarse, coarser = _values(contract, model, self.steps, 3)
@@ -120,9 +120,7 @@ class Axes(NamedTuple):
 
 
 def _axes(contract: Rainbow, model: TwoAssets) -> Axes:
-    spots, vols, yields = (
-        jnp.stack([getattr(asset, name) for asset in model.flat_assets]) for name in ("spot", "vol", "dividend_yield")
-    )
+    spots, vols, yields = (of_both(model, name) for name in ("spot", "vol", "dividend_yield"))
     units = jnp.asarray(contract.holdings, spots.dtype)
     # The weights of a minimum or maximum move the ridge, so they enter with the spots.
     moving, fixed = (spots, units) if contract.linear else (spots * units, 1)
@@ -160,13 +158,12 @@ class Sheet:
     It has room for `most` steps whatever it takes, so that all the sheets of a price share one compiled loop.
     """
 
-    def __init__(self, contract: Rainbow, model: TwoAssets, axes: Axes, most: int, end: Array, steps: Array) -> None:
-        self.contract, self.model, self.axes = contract, model, axes
-        self.most, self.end, self.steps = most, end, steps
-        self.half = _half_width(most)
+    def __init__(self, plane: "Plane", end: Array, steps: Array) -> None:
+        self.contract, self.model, axes, self.most = plane
+        self.axes, self.end, self.steps, self.half = axes, end, steps, _half_width(self.most)
         self.nodes = jnp.arange(-self.half, self.half + 1, dtype=end.dtype)
         self.spacing = axes.scales * lax.stop_gradient(jnp.sqrt(3 * end / steps))
-        self.columns = contract.sign * jnp.exp(self.nodes * self.spacing[1])
+        self.columns = self.contract.sign * jnp.exp(self.nodes * self.spacing[1])
         # Rows stay still, and so on the ridge, for as much drift as the weights can take without turning negative.
         limit = axes.covariance[0] / self.spacing[0]
         self.resisted = lax.stop_gradient(jnp.clip(axes.along(axes.drifts)[0], -limit, limit))
@@ -233,8 +230,8 @@ class Sheet:
         left = jnp.clip(self.most * jnp.asarray([*_STAGES[1:], 0], values.dtype), last, self.steps)
         stops, ends = self.end * (left / self.steps), (self.steps - left).astype(np.int32)
         allowed, sharpness = jnp.broadcast_to(contract.american, times.shape), jnp.zeros_like(times)
-        if bermudan := isinstance(contract.exercise, Bermudan):
-            dates = jnp.sort(contract.exercise.times)
+        if (dates := contract.exercise_dates) is not None:
+            dates = jnp.sort(dates)
             inside = (dates > 0) & (dates >= times[-1]) & (dates < times[0])
             # If the next date is only a few steps on, the value meets the payoff in a curve rather than a kink.
             wait = jnp.diff(jnp.minimum(dates, contract.expiry), append=contract.expiry[None]) * self.steps / self.end
@@ -252,12 +249,12 @@ class Sheet:
             return *self.branches(now, later), (underlying, strike), flows
 
         def step(near: slice, number: Array, padded: Array) -> Array:
-            shift, weights, (underlying, strike), (income, interest) = jax.tree.map(lambda x: x[number], tables)
+            shift, weights, (underlying, strike), (income, interest) = pick(tables, number)
             size = len(self.nodes[near])
             rows = lax.dynamic_slice_in_dim(padded, 1 + shift, size + 2, allow_negative_indices=False)
             hold = total(weights[i, j] * rows[i : i + size, j : j + size] for i, j in np.ndindex(3, 3))
             exercise = self.gain(underlying[near], strike, near)
-            if bermudan:
+            if dates is not None:
                 kink = lax.stop_gradient(sharpness)[number + 1] * _kink_correction(exercise - hold)
                 return set_interior(padded, larger(exercise, hold) + kink)
             cost = self.gain(income[near], interest, near)
@@ -282,19 +279,16 @@ class Plane(NamedTuple):
     axes: Axes
     most: int
 
-    def whole(self, steps: Array) -> Sheet:
-        return Sheet(*self, self.contract.expiry, steps)
-
     def opening(self, steps: Array) -> Sheet:
-        return Sheet(*self, self.contract.expiry / _OPENING, steps * (_ZOOM**2 / _OPENING))
+        return Sheet(self, self.contract.expiry / _OPENING, steps * (_ZOOM**2 / _OPENING))
 
     def roll_back(self, steps: Array) -> Array:
         """Today's values on the opening sheet. The sheets take turns in one loop, so that a rollback compiles once."""
-        whole, opening = self.whole(steps), self.opening(steps)
+        whole, opening = Sheet(self, self.contract.expiry, steps), self.opening(steps)
 
         def take_turn(values: Array, is_whole: Array) -> tuple[Array, None]:
             end, count = jnp.where(is_whole, whole.end, opening.end), jnp.where(is_whole, steps, opening.steps)
-            values = Sheet(*self, end, count).roll_back(values, last=jnp.where(is_whole, steps / _OPENING, 0))
+            values = Sheet(self, end, count).roll_back(values, last=jnp.where(is_whole, steps / _OPENING, 0))
             zoomed = whole.read(values, opening.end, *opening.places(opening.end))
             return jnp.where(is_whole, zoomed, values), None
 
@@ -319,7 +313,7 @@ def _smooth_ramp(gain: Array) -> Array:
     """
     width = _WIDTH * _slope(gain)
     near = abs(gain) < 7 * width
-    x = jnp.where(near, gain, 0) / jnp.where(near, width, 1)
+    x = quotient(gain, width, near)
     return jnp.where(near, width * (x * cdf(x) + pdf(x) / 2), larger(gain, 0))
 
 
@@ -330,7 +324,7 @@ def _kink_correction(gain: Array) -> Array:
     """
     slope = _slope(gain)
     near = abs(gain) < slope
-    x = abs(jnp.where(near, gain, 0)) / jnp.where(near, slope, 1)
+    x = quotient(abs(gain), slope, near)
     return jnp.where(near, slope * (larger(0.5 - x, 0) ** 2 / 2 - (1 - x) / 24), 0)
 
 

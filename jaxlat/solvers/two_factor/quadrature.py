@@ -1,12 +1,11 @@
 """European spread and basket options as one integral."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Rainbow
 from jaxlat.models import TwoAssets
-from jaxlat.numerics.arrays import larger
+from jaxlat.numerics.guarded import epsilon, larger, tiny
 from jaxlat.numerics.normal import pdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.numerics.roots import root
@@ -60,18 +59,18 @@ class BasketQuadrature(RainbowSolver):
 
     def _exchange(self, costs: Array, loadings: Array, deviation: Array) -> Array:
         """The mean of max(1 - cost, 0), where the cost is two lognormals in z times one more of this deviation."""
-        nodes, weights = (jnp.asarray(each, costs.dtype)[None] for each in gauss_legendre(self.points))
+        nodes, weights = (each[None] for each in gauss_legendre(self.points, costs.dtype))
         edges = _panels(*lax.stop_gradient((costs, loadings, deviation)))
         lengths = jnp.diff(edges)[:, None]
         z = edges[:-1, None] + lengths * nodes
-        cost, eps = sum(_terms(costs, loadings, z)), np.finfo(z.dtype).eps
+        cost, eps = sum(_terms(costs, loadings, z)), epsilon(z)
         value = jnp.where(cost < eps, 1 - cost, black(1, jnp.ones_like(z), jnp.clip(cost, eps, 1 / eps), deviation))
         mass = lengths * weights * pdf(z)
         return jnp.sum(mass * value) / mass.sum()
 
 
 def _blur(like: Array) -> float:
-    return float(np.finfo(like.dtype).eps) ** 0.75
+    return epsilon(like) ** 0.75
 
 
 def _terms(costs: Array, loadings: Array, z: Array) -> list[Array]:
@@ -82,7 +81,7 @@ def _panels(costs: Array, loadings: Array, deviation: Array) -> Array:
     """Edges that close in on the points where the cost is 1. Its log is convex, so there are at most two."""
 
     def total(z: Array) -> Array:
-        return jnp.add(*_terms(costs, loadings, z)) + np.finfo(costs.dtype).tiny
+        return jnp.add(*_terms(costs, loadings, z)) + tiny(costs)
 
     def slope(z: Array) -> Array:
         first, second = _terms(costs, loadings, z)
