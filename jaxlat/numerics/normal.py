@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.numerics.arrays import horner
-from jaxlat.numerics.guarded import smaller
+from jaxlat.numerics.guarded import smaller, tiny
 
 _TAIL = 8.0
 
@@ -47,6 +47,14 @@ def _mills_tail(z: Array) -> tuple[Array, Array, Array]:
     for odd in range(17, 1, -2):
         series = 1 - odd * inverse**2 * series
     return far, inverse, series
+
+
+def scaled_cdf(log_scale: Array, x: Array) -> Array:
+    """exp(log_scale) * cdf(x), where the first may overflow as the second underflows."""
+    edge = -math.sqrt(-math.log(tiny(x)))
+    far, tail = x < edge, smaller(x, edge)
+    scale = jnp.exp(jnp.where(far, log_scale - tail**2 / 2, log_scale))
+    return scale * jnp.where(far, mills(-tail) / math.sqrt(2 * math.pi), cdf(x))
 
 
 @jax.custom_jvp

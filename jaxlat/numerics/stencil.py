@@ -31,7 +31,7 @@ def stencil(position: Array, size: int, points: int, kink: Array | None = None) 
     They use only nodes on one side of the node at `kink`.
     """
     position = jnp.clip(position, 0, size - 1)
-    first = cell_of(position) - (points // 2 - 1)
+    first = cell_of(position + 1 - points / 2)
     if kink is not None:
         node = jnp.round(kink)
         first = jnp.where(position < node, jnp.minimum(first, node + 1 - points), jnp.maximum(first, node))

@@ -7,6 +7,7 @@ from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics.guarded import larger
 from jaxlat.numerics.roots import root
+from jaxlat.numerics.special import exprel
 from jaxlat.solvers.american.base import Approximation, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.symmetry import as_call
@@ -20,7 +21,7 @@ class BaroneAdesiWhaley(Approximation):
         call = ScaledCall.of(terms)
         # The premium is taken to grow as 1 - exp(-rate * time), in the option's own rate. So the published
         # put is not the published call with its inputs exchanged, and this one term is not exchanged.
-        rise, _ = call.exponents(_decay(model.rate * contract.expiry))
+        rise, _ = call.exponents(1 / exprel(model.rate * contract.expiry))
 
         def shortfalls(level: Array) -> tuple[Array, Array]:
             """How much less of the asset and of the strike the European call holds than the payoff does."""
@@ -37,11 +38,3 @@ class BaroneAdesiWhaley(Approximation):
         held = call.moneyness < critical
         premium = jnp.subtract(*shortfalls(critical)) * jnp.exp(rise * jnp.where(held, call.moneyness - critical, 0))
         return jnp.where(held, terms.spot * larger(call.european() + premium, 0), terms.spot - terms.strike)
-
-
-def _decay(x: Array) -> Array:
-    """x / (exp(x) - 1), smooth through 0."""
-    small = abs(x) < 0.05
-    safe = jnp.where(small, 1, x)
-    series = 1 - x / 2 + x**2 / 12 * (1 - x**2 / 60 * (1 - x**2 / 42))
-    return jnp.where(small, series, safe / jnp.expm1(safe))

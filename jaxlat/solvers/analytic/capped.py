@@ -1,6 +1,5 @@
 """The capped option in closed form: Broadie and Detemple (1996) eq. 2."""
 
-import math
 from collections.abc import Iterator
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jax import Array
 from jaxlat.contracts import Capped
 from jaxlat.models import Flat
 from jaxlat.numerics.guarded import epsilon, larger, or_one, quotient, tiny
-from jaxlat.numerics.normal import cdf, mills
+from jaxlat.numerics.normal import scaled_cdf
 from jaxlat.numerics.passage import LOWEST_RATE, Corridor, discounted_hit
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import european
@@ -58,7 +57,7 @@ class CappedCall:
         """The two terms of `touch` in eq. 2, whose f can be imaginary if the yield is negative."""
         (rise, fall), gap = self._call.exponents(), self._level - self._call.moneyness
         speed = (rise + fall) * self._call.deviation / 2
-        return _scaled_cdf(-rise * gap, speed - self._distance), _scaled_cdf(fall * gap, -speed - self._distance)
+        return scaled_cdf(-rise * gap, speed - self._distance), scaled_cdf(fall * gap, -speed - self._distance)
 
     def _returns(self) -> tuple[Array, Array]:
         """The values of the asset and the strike, paid if the spot reaches the cap and ends in the money below it."""
@@ -66,7 +65,7 @@ class CappedCall:
 
         def reflected(log_leg: Array, drift: Array) -> Array:
             log_weight, top = log_leg + 2 * drift * distance, -distance - drift
-            return _scaled_cdf(log_weight, top) - _scaled_cdf(log_weight, top - self._level / call.deviation)
+            return scaled_cdf(log_weight, top) - scaled_cdf(log_weight, top - self._level / call.deviation)
 
         asset_drift, cash_drift = call.drifts
         return reflected(-call.income, asset_drift), reflected(-call.interest - call.moneyness, cash_drift)
@@ -74,15 +73,6 @@ class CappedCall:
     def _return_slope(self) -> Array:
         (asset, cash), (asset_drift, cash_drift) = self._returns(), self._call.drifts
         return 2 * (asset_drift * asset - cash_drift * cash) / self._call.deviation
-
-
-def _scaled_cdf(log_scale: Array, x: Array) -> Array:
-    """exp(log_scale) * cdf(x), where the first may overflow as the second underflows."""
-    edge = -math.sqrt(-math.log(tiny(x)))
-    far = x < edge
-    tail = jnp.where(far, x, edge)
-    scale = jnp.exp(jnp.where(far, log_scale - tail**2 / 2, log_scale))
-    return scale * jnp.where(far, mills(-tail) / math.sqrt(2 * math.pi), cdf(x))
 
 
 class CappedFormula(Solver[Capped, Flat]):

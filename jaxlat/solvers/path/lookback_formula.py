@@ -8,13 +8,11 @@ from jaxlat.models import Flat
 from jaxlat.models.present_values import discount
 from jaxlat.numerics.arrays import Numeric
 from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.normal import cdf, mills, pdf
+from jaxlat.numerics.normal import cdf, pdf, scaled_cdf
 from jaxlat.numerics.quadrature import gauss_legendre
 from jaxlat.solvers.analytic.vanilla import black
 from jaxlat.solvers.path.limits import StochasticPathSolver
 from jaxlat.solvers.path.state import gain, opening_extreme
-
-_FAR_TAIL = 8.0
 
 
 class LookbackFormula(StochasticPathSolver[Lookback, Flat]):
@@ -44,13 +42,8 @@ def _reflected(side: Numeric, drift: Array, distance: Array, deviation: Array) -
     d = deviation / 2 - distance
 
     def terms(drift: Array) -> tuple[Array, Array, Array]:
-        growth, tail = jnp.exp(drift * deviation), side * (drift - d)
-        density = growth * pdf(d + drift)
-        # At a low vol the image is a huge power times a tiny tail: Mills' ratio gives their product.
-        far = tail > _FAR_TAIL
-        power = jnp.exp(jnp.where(far, 0, 2 * drift * distance))
-        image = jnp.where(far, density * mills(jnp.where(far, tail, _FAR_TAIL)), power * cdf(-tail))
-        return growth * cdf(side * (d + drift)), image, density
+        growth, image = jnp.exp(drift * deviation), scaled_cdf(2 * drift * distance, side * (d - drift))
+        return growth * cdf(side * (d + drift)), image, growth * pdf(d + drift)
 
     small = abs(drift) * (1 + abs(distance) + deviation) < 0.25
     nodes, weights = gauss_legendre(6, drift.dtype)

@@ -26,7 +26,7 @@ from jaxlat.numerics.arrays import pick, total
 from jaxlat.numerics.guarded import at_least, epsilon, larger, quotient
 from jaxlat.numerics.loops import set_interior
 from jaxlat.numerics.normal import cdf, pdf
-from jaxlat.numerics.stencil import lagrange_weights
+from jaxlat.numerics.stencil import interpolate
 from jaxlat.solvers.lattice.pasting import paste_by_lines
 from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver, Stulz, of_both, variance_of_difference
 from jaxlat.solvers.two_factor.quadrature import BasketQuadrature
@@ -182,8 +182,9 @@ class Sheet:
         """Interpolate the values at other places, never across the ridge."""
         ridge = self.axes.ridge - lax.stop_gradient(self.axes.along(self.axes.drifts)[0] * time)
         rows, ridge = (x / self.spacing[0] - self.phase(time) + self.half for x in (rows, ridge))
-        values = _interpolate(values, rows, jnp.round(ridge))
-        return _interpolate(values.T, columns / self.spacing[1] + self.half, jnp.inf).T
+        along = jax.vmap(interpolate, (None, 0, None, None))
+        values = along(values, rows, _STENCIL, ridge)
+        return along(values.T, columns / self.spacing[1] + self.half, _STENCIL, None).T
 
     def row_terms(self, time: Array, rows: Array) -> tuple[Array, Array]:
         """Down the middle column: the underlying, and what it yields a year. Other columns are multiples."""
@@ -331,12 +332,3 @@ def _kink_correction(gain: Array) -> Array:
 def _slope(gain: Array) -> Array:
     """The steepest change from one node to the next."""
     return jnp.sqrt(sum(change**2 for change in jnp.gradient(lax.stop_gradient(gain))))
-
-
-def _interpolate(values: Array, places: Array, ridge: Array | float) -> Array:
-    """Rows at fractional `places`, each from the nearest rows on its side of row `ridge`."""
-    first = jnp.round(places) - _STENCIL // 2
-    first = jnp.where(places >= ridge, jnp.maximum(first, ridge), jnp.minimum(first, ridge - _STENCIL + 1))
-    first = lax.stop_gradient(jnp.clip(first, 0, len(values) - _STENCIL))
-    weights = lagrange_weights(places - first, _STENCIL)
-    return total(weights[:, node, None] * values[first.astype(np.int32) + node] for node in range(_STENCIL))
