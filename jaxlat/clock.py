@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxlat.fields import to_numbers
 from jaxlat.models import Curve
-from jaxlat.numerics.arrays import namespace
+from jaxlat.numerics import namespace
 from jaxlat.record import align
 
 Moment = str | datetime.date | np.datetime64

@@ -13,7 +13,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxlat.fields import to_numbers
-from jaxlat.numerics.arrays import Numeric, dot, is_staging, is_traced
+from jaxlat.numerics import Numeric, dot, is_staging, is_traced
 
 Tree = TypeVar("Tree")
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxlat.features import Feature
 from jaxlat.fields import Number, Word, flag, from_flags, number, part, to_numbers, word
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics import Numeric, namespace
 from jaxlat.status import Status, Violation
 
 

@@ -18,7 +18,7 @@ from jaxlat.contracts import Contract, Vanilla
 from jaxlat.fields import Numbers, number
 from jaxlat.models import BlackScholes, LocalVol, Model, OneAsset, VolSurface
 from jaxlat.models.vol_surface import cast_to
-from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, namespace
+from jaxlat.numerics import Numeric, is_staging, is_traced, namespace
 from jaxlat.record import broadcast_shape
 from jaxlat.status import Violation
 

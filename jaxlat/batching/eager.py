@@ -6,9 +6,10 @@ for each option, and the outputs come back as another.
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,13 +32,20 @@ class Inputs(NamedTuple):
     shared: tuple[bool, ...]
     dtype: np.dtype
 
+    @classmethod
+    def of(cls, leaves: Sequence[Array | np.ndarray], shared: tuple[bool, ...]) -> Self:
+        shapes = tuple(leaf.shape[not whole :] for leaf, whole in zip(leaves, shared, strict=True))
+        return cls(shapes, shared, leaves[0].dtype)
+
     @property
     def structs(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.shapes]
 
-    @property
-    def own_shapes(self) -> list[Shape]:
-        return [shape for shape, whole in zip(self.shapes, self.shared, strict=True) if not whole]
+    def own(self, leaves: Sequence[Result]) -> list[Result]:
+        return [leaf for leaf, whole in zip(leaves, self.shared, strict=True) if not whole]
+
+    def common(self, leaves: Sequence[Result]) -> list[Result]:
+        return list(itertools.compress(leaves, self.shared))
 
 
 class Program(NamedTuple):
@@ -55,12 +63,8 @@ def start(
 
     The kernels that some option needs, and only they, are by then being compiled side by side.
     """
-    shapes = tuple(leaf.shape if whole else leaf.shape[1:] for leaf, whole in zip(leaves, shared, strict=True))
-    inputs, x64, workers = Inputs(shapes, shared, leaves[0].dtype), jax.enable_x64.value, policy.workers()
-    own = [leaf for leaf, whole in zip(leaves, shared, strict=True) if not whole]
-    common = [leaf for leaf, whole in zip(leaves, shared, strict=True) if whole]
-
-    height = _height(inputs.own_shapes)
+    inputs, x64, workers = Inputs.of(leaves, shared), jax.enable_x64.value, policy.workers()
+    own, common, height = inputs.own(leaves), inputs.common(leaves), _height(inputs.own(inputs.shapes))
 
     def call(program: Program, chunk: int, options: np.ndarray) -> None:
         count, chunks = options.size, math.ceil(options.size / chunk)
@@ -128,8 +132,7 @@ def _parts(options: np.ndarray, chunk: int, capacity: int, workers: int) -> Iter
 
 def _as_slice(options: np.ndarray) -> np.ndarray | slice:
     """Where the options are consecutive, since a slice copies nothing."""
-    consecutive = options.size == 1 or (options[1:] - options[:-1] == 1).all()
-    return slice(options[0], options[-1] + 1) if consecutive else options
+    return slice(options[0], options[-1] + 1) if (options[1:] - options[:-1] == 1).all() else options
 
 
 def _height(shapes: Sequence[Shape]) -> int:
@@ -138,11 +141,8 @@ def _height(shapes: Sequence[Shape]) -> int:
 
 def _unpacked(table: np.ndarray | Array, shapes: Sequence[Shape]) -> list:
     """An array for each shape, with the options along its first axis."""
-    arrays, start = [], 0
-    for shape in shapes:
-        start += (size := math.prod(shape))
-        arrays.append(table[start - size : start].T.reshape(table.shape[1], *shape))
-    return arrays
+    ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    return [table[slice(*rows)].T.reshape(table.shape[1], *shape) for rows, shape in zip(ends, shapes, strict=True)]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -159,8 +159,10 @@ def _compile(*recipe: *tuple[Kernel, Inputs, int, int]) -> Program:
 def program_for(kernel: Kernel, inputs: Inputs, chunk: int, capacity: int) -> tuple[Callable, tuple]:
     """The function that a `Program` compiles, and the shapes of its arguments."""
 
+    own_shapes = inputs.own(inputs.shapes)
+
     def of_chunk(table: Array, common: list[Array]) -> list[Array]:
-        own, rest = iter(_unpacked(table, inputs.own_shapes)), iter(common)
+        own, rest = iter(_unpacked(table, own_shapes)), iter(common)
         return over_chunk(kernel, inputs.shared)([next(rest if whole else own) for whole in inputs.shared])
 
     def program(chunks: Array, table: Array, common: list[Array]) -> dict[tuple[Shape, ...], Array]:
@@ -173,6 +175,5 @@ def program_for(kernel: Kernel, inputs: Inputs, chunk: int, capacity: int) -> tu
         blank = jnp.zeros((_height(shapes), capacity), table.dtype)
         return {shapes: work(0, blank) if capacity == chunk else lax.fori_loop(0, chunks, work, blank)}
 
-    table = jax.ShapeDtypeStruct((_height(inputs.own_shapes), capacity), inputs.dtype)
-    common = [struct for struct, whole in zip(inputs.structs, inputs.shared, strict=True) if whole]
-    return program, (jax.ShapeDtypeStruct((), np.int32), table, common)
+    table = jax.ShapeDtypeStruct((_height(own_shapes), capacity), inputs.dtype)
+    return program, (jax.ShapeDtypeStruct((), np.int32), table, inputs.common(inputs.structs))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import as_rows, is_traced, namespace, where_in_batch
+from jaxlat.numerics import Pair, as_rows, is_traced, namespace, where_in_batch
 from jaxlat.record import Entry
 
 if TYPE_CHECKING:
@@ -94,7 +94,7 @@ WHOLE_MODEL = Sharing(frozenset(), least=1)
 """Nearly all the work depends on the model alone, so all contracts under one model share it: see `together`."""
 
 
-def group_range(value: Array) -> tuple[Array, Array]:
+def group_range(value: Array) -> Pair:
     """Within a group's `vmap`: the least and the greatest value of any member."""
     return lax.pmin(value, AXIS), lax.pmax(value, AXIS)
 

@@ -18,8 +18,7 @@ from jaxlat.batching import groups
 from jaxlat.batching.policy import Policy
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
-from jaxlat.numerics import fusion
-from jaxlat.numerics.slopes import jacobian
+from jaxlat.numerics import fusion, jacobian
 
 C = TypeVar("C", bound=Contract, contravariant=True)
 M = TypeVar("M", bound=Model, contravariant=True)
@@ -134,13 +133,13 @@ class Kernel:
             axes = [0 if each else None for each in self.varying]
             return jax.vmap(functools.partial(self, in_tile=True), (axes,), axis_name=groups.AXIS)(list(leaves))
         contract, model, *_ = self.structure.unflatten(leaves)
-        solver = (
-            self.solver.for_order(contract, model, self._order_in_parameters()) if self.derivatives else self.solver
-        )
-        # In a tile tangents are shared as values are, but each member would need a reverse pass of its own.
-        limit = max(solver.forward_limit, groups.TILE * in_tile)
-        if self.derivatives and sum(leaves[i].size for i in self.derivatives[0]) > limit:
-            solver = solver.for_reverse_mode()
+        solver, limit = self.solver, math.inf
+        if self.derivatives:
+            solver = solver.for_order(contract, model, self._order_in_parameters())
+            # In a tile tangents are shared as values are, but each member would need a reverse pass of its own.
+            limit = max(solver.forward_limit, groups.TILE * in_tile)
+            if sum(leaves[i].size for i in self.derivatives[0]) > limit:
+                solver = solver.for_reverse_mode()
 
         def plain(leaves: Sequence[Array]) -> list[Array]:
             return list(self.function(solver, *self.structure.unflatten(leaves)))

@@ -24,7 +24,7 @@ from jaxlat.batching.policy import Policy
 from jaxlat.batching.tangents import Slopes
 from jaxlat.batching.together import map_together
 from jaxlat.fields import Number
-from jaxlat.numerics.arrays import as_rows, is_staging, is_traced, may_hold, namespace, total
+from jaxlat.numerics import as_rows, is_staging, is_traced, may_hold, namespace, total
 from jaxlat.record import Entry
 
 State = TypeVar("State")

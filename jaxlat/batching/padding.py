@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlat.contracts import Asian, Autocallable, Barrier, Bermudan, Convertible, Touch
 from jaxlat.models import Curve, Dividends, LocalVol
-from jaxlat.numerics.arrays import is_traced
+from jaxlat.numerics import is_traced
 from jaxlat.record import Record
 
 R = TypeVar("R", bound=Record)

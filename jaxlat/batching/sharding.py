@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxlat.batching import policy, programs
-from jaxlat.numerics.arrays import is_traced
+from jaxlat.numerics import is_traced
 
 Mesh = jax.sharding.Mesh | jax.sharding.AbstractMesh
 Result = TypeVar("Result")

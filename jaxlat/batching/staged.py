@@ -1,6 +1,7 @@
 """Traced batches: the same chunks, looped over inside the caller's program."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.batching import notice, programs, store
+from jaxlat.batching.eager import Inputs
 from jaxlat.batching.kernel import Kernel, over_chunk
 from jaxlat.batching.policy import ACCELERATOR, CPU, Policy
 
@@ -44,17 +46,31 @@ def _run(
     kernels = [kernel.under(policy) for kernel in kernels]
     # Inside `shard_map` a loop's carry must vary over the devices from the start, as its result will.
     zero = sum(jnp.zeros_like(x, shape=(), dtype=leaves[0].dtype) for x in (route, *leaves))
-    batch = _Batch([leaf + zero for leaf in leaves], shared, route.size)
+    leaves, one = [leaf + zero for leaf in leaves], Inputs.of(leaves, shared).structs
     if route.size == 0:
-        return [jnp.zeros((0, *x.shape), x.dtype) for x in jax.eval_shape(kernels[0], batch.one)]
+        return [jnp.zeros((0, *x.shape), x.dtype) for x in jax.eval_shape(kernels[0], one)]
 
-    sizes_of_one = [kernel.working_size(batch.one, policy) for kernel in kernels]
-    chunks = [policy.traced_chunks(size, route.size, len(kernels)) for size in sizes_of_one]
-    first = jax.eval_shape(over_chunk(kernels[0], shared), batch.take(jnp.zeros_like(route, shape=chunks[0][0])))
+    def of_rows(kernel: Kernel, rows: Array) -> list[Array]:
+        pairs = zip(leaves, shared, strict=True)
+        return over_chunk(kernel, shared)([x if whole else x.at[rows].get(mode="clip") for x, whole in pairs])
+
+    def work(kernel: Kernel, chunk: int, start: Array, end: Array, i: Array, outputs: list[Array]) -> list[Array]:
+        """Write the outputs of one chunk of the options from `start` to `end` of the queue."""
+        first = start + i * chunk
+        rows, real = lax.dynamic_slice_in_dim(queue, first, chunk), first + jnp.arange(chunk, dtype=np.int32) < end
+        results = of_rows(kernel, jnp.where(real, rows, rows[0]))
+        rows = jnp.where(real, rows, route.size)  # past the end, so that the padding's results are dropped
+        return [output.at[rows].set(result, mode="drop") for output, result in zip(outputs, results, strict=True)]
+
+    chunks = [policy.traced_chunks(kernel.working_size(one, policy), route.size, len(kernels)) for kernel in kernels]
+    first = jax.eval_shape(functools.partial(of_rows, kernels[0]), jnp.zeros_like(route, shape=chunks[0][0]))
     outputs = [jnp.zeros((route.size, *x.shape[1:]), x.dtype) + zero for x in first]
     queue, ends = _queue(route, len(kernels), spare=max(map(max, chunks)))
     for kernel, sizes, start, end in zip(kernels, chunks, [0 * ends[0], *ends], ends, strict=False):
-        outputs = batch.apply(kernel, queue, start, end, sizes, outputs)
+        for chunk, shorter in itertools.pairwise([*sizes, 0]):
+            passes = jnp.maximum(-((start + _FEW_PASSES * shorter - end) // chunk), 0)
+            outputs = lax.fori_loop(np.int32(0), passes, functools.partial(work, kernel, chunk, start, end), outputs)
+            start += passes * chunk
     return outputs
 
 
@@ -67,32 +83,3 @@ def _queue(route: Array, routes: int, spare: int) -> tuple[Array, list[Array]]:
     places = jnp.where(route < 0, route.size + spare, rank - 1)
     queue = jnp.zeros_like(options, shape=route.size + spare).at[places].set(options, mode="drop")
     return queue, list(ahead[:, -1])
-
-
-class _Batch:
-    def __init__(self, leaves: list[Array], shared: tuple[bool, ...], size: int) -> None:
-        self.leaves, self.shared, self.size = leaves, shared, size
-        pairs = zip(leaves, shared, strict=True)
-        self.one = [jax.ShapeDtypeStruct(x.shape if whole else x.shape[1:], x.dtype) for x, whole in pairs]
-
-    def take(self, rows: Array) -> list[Array]:
-        pairs = zip(self.leaves, self.shared, strict=True)
-        return [x if whole else x.at[rows].get(mode="clip") for x, whole in pairs]
-
-    def apply(
-        self, kernel: Kernel, queue: Array, start: Array, end: Array, chunks: Sequence[int], outputs: list[Array]
-    ) -> list[Array]:
-        """Write the outputs of the options from `start` to `end` of the queue, in chunks of each size in turn."""
-
-        def work(start: Array, chunk: int, i: Array, outputs: list[Array]) -> list[Array]:
-            first = start + i * chunk
-            rows, real = lax.dynamic_slice_in_dim(queue, first, chunk), first + jnp.arange(chunk, dtype=np.int32) < end
-            results = over_chunk(kernel, self.shared)(self.take(jnp.where(real, rows, rows[0])))
-            rows = jnp.where(real, rows, self.size)  # past the end, so that the padding's results are dropped
-            return [output.at[rows].set(result, mode="drop") for output, result in zip(outputs, results, strict=True)]
-
-        for chunk, shorter in zip(chunks, [*chunks[1:], 0], strict=True):
-            passes = jnp.maximum(-((start + _FEW_PASSES * shorter - end) // chunk), 0)
-            outputs = lax.fori_loop(np.int32(0), passes, functools.partial(work, start, chunk), outputs)
-            start += passes * chunk
-        return outputs

@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxlat.batching.policy import to_device
-from jaxlat.numerics.arrays import is_traced, namespace, total
+from jaxlat.numerics import is_traced, namespace, total
 
 
 @dataclasses.dataclass(eq=False)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlat.batching.eager import call_compiled
 from jaxlat.batching.kernel import Applied, Kernel
-from jaxlat.numerics.arrays import as_rows, is_staging, is_traced, namespace, where_in_batch
+from jaxlat.numerics import as_rows, is_staging, is_traced, namespace, where_in_batch
 
 _BLOCKS = (2_048, 8_192, 32_768)
 """Outside `jit`, batches are padded to one of these sizes or cut to the last, so that few programs serve them all."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlat.contracts.base import Exercise, Option, exercise_style
 from jaxlat.features import Feature, Term
 from jaxlat.fields import AMOUNT, FINITE, Numbers, OptionalNumbers, number, word
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics import Numeric, namespace
 from jaxlat.record import align, not_after
 from jaxlat.status import Violation
 

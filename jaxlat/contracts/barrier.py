@@ -13,7 +13,7 @@ from jaxlat.contracts.spot import Barriers, SpotContract
 from jaxlat.contracts.vanilla import Vanilla
 from jaxlat.features import Feature, Term
 from jaxlat.fields import AMOUNT, FINITE, NOT_NEGATIVE, Field, Numbers, OptionalNumbers, number, to_numbers, word
-from jaxlat.numerics.arrays import Numeric, may_hold, namespace
+from jaxlat.numerics import Numeric, may_hold, namespace
 from jaxlat.record import not_after
 from jaxlat.status import Violation
 

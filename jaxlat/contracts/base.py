@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxlat.features import Feature, Term
 from jaxlat.fields import EXPIRY, Field, Numbers, number, word
-from jaxlat.numerics.arrays import Mask, Numeric, namespace
+from jaxlat.numerics import Mask, Numeric, namespace
 from jaxlat.record import Record, WordArray, align, not_after
 
 KINDS = ("call", "put")

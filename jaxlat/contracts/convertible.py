@@ -12,8 +12,7 @@ from jaxlat.contracts.events import BetweenDates, Date, Event, ExerciseRight, Pa
 from jaxlat.contracts.spot import SpotContract
 from jaxlat.fields import AMOUNT, NOT_NEGATIVE, Numbers, OptionalNumbers, Rule, number
 from jaxlat.models.curve import Curve, TermStructure, falls, value_at
-from jaxlat.numerics.arrays import Numeric, namespace
-from jaxlat.numerics.guarded import larger
+from jaxlat.numerics import Numeric, larger, namespace
 from jaxlat.record import align, fill_schedule, not_after
 from jaxlat.status import Violation
 

@@ -6,7 +6,7 @@ from jax import Array
 from jaxlat.contracts.base import Option
 from jaxlat.contracts.spot import SpotContract
 from jaxlat.fields import AMOUNT, Numbers, number, word
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics import Numeric, namespace
 
 
 class Digital(Option, SpotContract):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics import Numeric
 from jaxlat.numerics.piecewise import Piecewise
 
 Value: TypeAlias = Piecewise | Numeric

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxlat.contracts.base import Exercise, Option, exercise_style
 from jaxlat.fields import AMOUNT, OptionalNumbers, number
-from jaxlat.numerics.arrays import namespace
+from jaxlat.numerics import namespace
 
 
 class Lookback(Option):

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxlat.contracts.base import Exercise, Option, exercise_style
 from jaxlat.fields import FINITE, Numbers, OptionalNumbers, number, word
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics import Numeric
 from jaxlat.status import Violation
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlat.contracts.base import Contract
 from jaxlat.contracts.events import BetweenDates, Date, Event, ExerciseRight, Values
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics import Numeric, namespace
 from jaxlat.record import align, date_tolerance
 
 

@@ -12,7 +12,7 @@ from jaxlat.fields import MAX_VOL
 from jaxlat.models import BlackScholes, OneAsset, present_values
 from jaxlat.models.vol_surface import cast_to
 from jaxlat.numerics import black_on_host as black
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics import is_traced, namespace
 from jaxlat.quote_risk import Quoted, values_of
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import describe

@@ -11,7 +11,7 @@ from jax import Array
 from jaxlat.clock import Clock, Moment
 from jaxlat.models import VolSurface
 from jaxlat.models.smiles import Carry
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics import is_traced, namespace
 from jaxlat.quote_risk import values_of
 
 Events = Mapping[Moment | float, float]

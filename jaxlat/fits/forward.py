@@ -17,7 +17,7 @@ from jaxlat.fits.chain import Chain, discount, forward, one_market, read_chain
 from jaxlat.fits.descent import Point, descend
 from jaxlat.models import BlackScholes, OneAsset
 from jaxlat.numerics import black_on_host as black
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics import is_traced, namespace
 from jaxlat.quote_risk import Minimum, Quoted
 from jaxlat.solvers import Solver
 from jaxlat.verbs.calibrate import Calibration, History, Progress, traced_result

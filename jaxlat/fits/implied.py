@@ -20,7 +20,7 @@ from jaxlat.fits.misfit import Misfit
 from jaxlat.fits.premiums import OverBlack
 from jaxlat.fits.splines import Splines, apply, by_parameter
 from jaxlat.models import OneAsset, VolSurface
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics import is_traced, namespace
 from jaxlat.quote_risk import Minimum, Quoted
 from jaxlat.solvers import Solver
 from jaxlat.verbs.calibrate import Calibration, History, Progress, traced_result

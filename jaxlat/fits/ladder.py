@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Heston, OneAsset
-from jaxlat.numerics.interpolation import lagrange_matrix
+from jaxlat.numerics import lagrange_matrix
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
 from jaxlat.verbs.price import price_one

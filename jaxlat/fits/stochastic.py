@@ -16,7 +16,7 @@ from jaxlat.fits.ladder import chain_prices
 from jaxlat.fits.premiums import Premiums
 from jaxlat.models import Heston, OneAsset
 from jaxlat.numerics import black_on_host as black
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics import is_traced, namespace
 from jaxlat.quote_risk import Minimum, Quoted, values_of
 from jaxlat.solvers import Auto, Solver
 from jaxlat.verbs import driver

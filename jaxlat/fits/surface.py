@@ -25,7 +25,7 @@ from jaxlat.fits.misfit import Misfit
 from jaxlat.fits.premiums import Premiums, Sample
 from jaxlat.models import LocalVol, OneAsset
 from jaxlat.numerics import black_on_host as black
-from jaxlat.numerics.arrays import dot, is_traced
+from jaxlat.numerics import dot, is_traced
 from jaxlat.quote_risk import Minimum, Quoted, values_of
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import describe

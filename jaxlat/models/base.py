@@ -11,8 +11,7 @@ from jaxlat.fields import AMOUNT, FINITE, Numbers, number, part
 from jaxlat.models.curve import Curve, TermStructure, integral
 from jaxlat.models.dividends import Dividends
 from jaxlat.models.jumps import Jumps
-from jaxlat.numerics.arrays import Mask, Numeric
-from jaxlat.numerics.special import quick_log
+from jaxlat.numerics import Mask, Numeric, quick_log
 from jaxlat.record import Record
 
 

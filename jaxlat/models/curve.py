@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxlat.features import Feature, Term
 from jaxlat.fields import FINITE, NOT_NEGATIVE, Field, Numbers, number
-from jaxlat.numerics.arrays import Numeric, is_traced, namespace
+from jaxlat.numerics import Numeric, is_traced, namespace
 from jaxlat.record import Record, align
 from jaxlat.status import Violation
 

@@ -5,7 +5,7 @@ from jax import Array
 from jaxlat.features import Feature, Term
 from jaxlat.fields import AMOUNT, Numbers, OptionalNumbers, Rule, number, word
 from jaxlat.models.curve import Curve, integral
-from jaxlat.numerics.arrays import may_hold, namespace
+from jaxlat.numerics import may_hold, namespace
 from jaxlat.record import Record, align, due_by, fill_schedule
 
 _FRACTION = (*AMOUNT, Rule(lambda x: x >= 1, "must be a fraction below 1 (write 2% as 0.02)"))

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxlat.fields import MAX_VOL
 from jaxlat.models.smiles import Carry, Smiles, density_ratio, displacement, in_front
-from jaxlat.numerics.arrays import Numeric, is_traced, namespace
+from jaxlat.numerics import Numeric, is_traced, namespace
 
 _LEVELS = 128
 _REACH = 10.0

@@ -8,9 +8,8 @@ from jax import Array
 
 from jaxlat.fields import AMOUNT, CORRELATION, MAX_VOL, Numbers, Rule, number
 from jaxlat.models.base import Affine, Coefficients
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics import Numeric, at_least, namespace
 from jaxlat.numerics.complex_math import exprel, logrel, reciprocal, sqrt
-from jaxlat.numerics.guarded import at_least
 
 _VARIANCE = (*AMOUNT, Rule(lambda x: x > MAX_VOL**2, f"is above {MAX_VOL**2:g} (write a vol of 20% as 0.04)"))
 

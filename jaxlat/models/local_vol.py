@@ -10,10 +10,7 @@ from jax import Array, lax
 from jaxlat.fields import NOT_NEGATIVE, POSITIVE, VOL, Numbers, number
 from jaxlat.models.base import Coefficients, Diffusion
 from jaxlat.models.curve import Curve, falls, stretch_at
-from jaxlat.numerics.arrays import Numeric, namespace
-from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.special import quick_log
-from jaxlat.numerics.stencil import take
+from jaxlat.numerics import Numeric, larger, namespace, quick_log, take
 from jaxlat.record import align
 from jaxlat.status import Violation
 

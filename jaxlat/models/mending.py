@@ -15,8 +15,7 @@ import scipy
 from jax import Array, lax
 
 from jaxlat.models.smiles import Carry, Smiles, density_ratio, displacement, in_front, spline_bends
-from jaxlat.numerics.arrays import is_traced, known_value, may_hold, namespace
-from jaxlat.numerics.normal import cdf
+from jaxlat.numerics import cdf, is_traced, known_value, may_hold, namespace
 
 _PARTS, _MOST_KNOTS = 16, 160
 """Each cell is cut into so many parts, or as many as keep a row within about so many knots."""

@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxlat.models.base import OneAsset
 from jaxlat.models.curve import Curve, integral
-from jaxlat.numerics.arrays import namespace
+from jaxlat.numerics import namespace
 
 
 def discount(rate: Array | Curve, time: Array) -> Array:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxlat.fields import MAX_VOL
 from jaxlat.models.base import OneAsset
 from jaxlat.models.curve import integral
-from jaxlat.numerics.arrays import Numeric, is_traced, namespace
+from jaxlat.numerics import Numeric, is_traced, namespace
 
 _TINY = 1e-12
 

@@ -10,7 +10,7 @@ from jaxlat.fields import CORRELATION, Numbers, number, part
 from jaxlat.models.base import Model
 from jaxlat.models.black_scholes import BlackScholes, Flat
 from jaxlat.models.curve import Curve
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics import Numeric, namespace
 from jaxlat.record import align
 from jaxlat.status import Violation
 

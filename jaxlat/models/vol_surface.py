@@ -24,7 +24,7 @@ from jaxlat.models.local_vol import LocalVol, check_grid
 from jaxlat.models.mending import mended
 from jaxlat.models.present_values import discount
 from jaxlat.models.smiles import Carry, Smiles, displacement, in_front
-from jaxlat.numerics.arrays import Numeric, is_staging, is_traced, may_hold, namespace
+from jaxlat.numerics import Numeric, is_staging, is_traced, may_hold, namespace
 from jaxlat.record import align
 from jaxlat.status import Violation
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import TypeVar, cast
 
@@ -16,6 +16,8 @@ from jax.typing import ArrayLike
 # In this package's annotations `Array` also stands for the NumPy array that takes its place in a concrete batch.
 Numeric = Array | float
 Mask = Array | bool
+Pair = tuple[Array, Array]
+Function = Callable[[Array], Array]
 Tree = TypeVar("Tree")
 _SHORT = 160
 """Up to this length, comparing every pair of entries costs less than the further kernels of a scan."""

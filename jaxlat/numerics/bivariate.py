@@ -6,14 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.numerics.arrays import Numeric
+from jaxlat.numerics.arrays import Numeric, Pair
 from jaxlat.numerics.guarded import epsilon, larger, smaller, tiny
 from jaxlat.numerics.normal import cdf, pdf
 from jaxlat.numerics.quadrature import gauss_legendre
 
 _POINTS = 14
-_STRONG = 0.925
-"""The correlation above which the integral starts from 1 instead of 0."""
 _FAR = 40.0
 """The normal tail beyond this underflows."""
 
@@ -42,7 +40,7 @@ def _cdf(x: Array, y: Array, correlation: Array) -> Array:
 
 
 @_cdf.defjvp
-def _cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
     (x, y, correlation), (dx, dy, dcorrelation) = primals, tangents
     spread = jnp.sqrt(jnp.maximum((1 - correlation) * (1 + correlation), epsilon(x) / 2))
     y_given_x, x_given_y = (jnp.clip((a - correlation * b) / spread, -_FAR, _FAR) for a, b in ((y, x), (x, y)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlat.numerics.arrays import Pair
 from jaxlat.numerics.normal import cdf, pdf
 from jaxlat.numerics.special import quick_log
 
@@ -41,7 +42,7 @@ def black_deviation(distance: Array, share: Array) -> Array:
 
 
 @black_deviation.defjvp
-def _implicitly(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _implicitly(primals: Pair, tangents: Pair) -> Pair:
     distance, deviation = primals[0], black_deviation(*primals)
     d1 = deviation / 2 - distance / deviation
     return deviation, (tangents[1] + jnp.exp(distance) * cdf(d1 - deviation) * tangents[0]) / pdf(d1)

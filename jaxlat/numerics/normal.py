@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import horner
+from jaxlat.numerics.arrays import Pair, horner
 from jaxlat.numerics.guarded import smaller, tiny
 
 _TAIL = 8.0
@@ -33,7 +33,7 @@ def mills(z: Array) -> Array:
 
 
 @mills.defjvp
-def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _mills_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     (z,), ratio = primals, mills(*primals)
     # The slope is z * ratio - 1, which cancels at large z.
     far, inverse, correction = _mills_tail(z)

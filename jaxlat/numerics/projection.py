@@ -7,7 +7,7 @@ order spacing**4, and they are smooth in the position of the break.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import Polynomial
 
-from jaxlat.numerics.arrays import Numeric, horner, total, with_edges
+from jaxlat.numerics.arrays import Function, Numeric, Pair, horner, total, with_edges
 from jaxlat.numerics.guarded import larger, quotient, smaller
 from jaxlat.numerics.once import once
 from jaxlat.numerics.quadrature import moment_samples
@@ -73,7 +73,7 @@ def spans_by_sign(values: Array, noise: Array) -> tuple[Span, Span]:
     )
 
 
-def projected(function: Callable[[Array], Array], nodes: Array) -> Array:
+def projected(function: Function, nodes: Array) -> Array:
     """Any function of the position among the `nodes` that has isolated breaks, from its averages over fine cells."""
     half = _SUPPORT * _CELLS_PER_NODE
     centres = (np.arange(-half, (len(nodes) - 1) * _CELLS_PER_NODE + half) + 0.5) / _CELLS_PER_NODE
@@ -108,7 +108,7 @@ def _tail_moment(power: int, distance: Array) -> Array:
     return horner(far, offset) + inside**2 * horner(extra[2:], inside)  # the pieces agree in value and slope
 
 
-def _nearest_zero(values: Array, noise: Array) -> tuple[Array, Array]:
+def _nearest_zero(values: Array, noise: Array) -> Pair:
     """From each node, the offset of a sign change within the support, and whether the function rises through it."""
     left, right = values[:-1], values[1:]
     crosses = ((left > 0) != (right > 0)) & (abs(left - right) > noise[1:])

@@ -1,13 +1,11 @@
 """Quadrature rules."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import DTypeLike
 
-from jaxlat.numerics.arrays import choose, dot
+from jaxlat.numerics.arrays import Function, choose, dot
 
 _SLIVERS = 32
 _ROUGHEST = 128
@@ -20,7 +18,7 @@ def gauss_legendre(points: int, dtype: DTypeLike = float) -> tuple[np.ndarray, n
     return np.asarray((nodes + 1) / 2, dtype), np.asarray(weights / 2, dtype)
 
 
-def moment_samples(function: Callable[[Array], Array], first: Array, width: Array, count: int) -> Array:
+def moment_samples(function: Function, first: Array, width: Array, count: int) -> Array:
     """Samples of `function` at `count` points `width` apart from `first`, that a sum can integrate despite its breaks.
 
     Each is the mean over its cell, corrected so that the samples keep the function's first two moments.
@@ -41,7 +39,7 @@ def moment_samples(function: Callable[[Array], Array], first: Array, width: Arra
     return mean[1:-1] + (moment[:-2] - moment[2:]) / 2 + (mean[:-2] - 2 * mean[1:-1] + mean[2:]) / 24
 
 
-def _bisected(function: Callable[[Array], Array], centres: Array, width: Array, depth: int = 14) -> Array:
+def _bisected(function: Function, centres: Array, width: Array, depth: int = 14) -> Array:
     """The mean of `function` over each interval, which may hold one jump or kink anywhere.
 
     Each round halves the interval, settles the smoother half by Simpson's rule and goes on into the rougher

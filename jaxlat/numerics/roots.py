@@ -1,11 +1,10 @@
 """Roots of scalar functions, differentiated implicitly."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlat.numerics.arrays import Function
 from jaxlat.numerics.guarded import epsilon
 from jaxlat.numerics.slopes import with_slope
 
@@ -14,7 +13,7 @@ _PATIENCE = 12
 """After this many iterations every other one bisects, so a noisy or cycling Newton iteration still ends."""
 
 
-def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Array, scale: Array) -> Array:
+def root(function: Function, guess: Array, low: Array, high: Array, scale: Array) -> Array:
     """Where `function` falls through 0 in [low, high], by Newton's method guarded by bisection.
 
     The function must be positive below the root and negative above it, like a slope at a maximum. If it keeps
@@ -28,7 +27,7 @@ def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Arr
     eps = epsilon(guess)
     tolerance = eps**0.5 * scale + 4 * eps * (abs(low) + abs(high))
 
-    def solve(function: Callable[[Array], Array], start: Array) -> Array:
+    def solve(function: Function, start: Array) -> Array:
         def unfinished(state: tuple[Array, ...]) -> Array:
             count, _, _, _, error = state
             return (error > tolerance) & (count < _MAX_ITERATIONS)
@@ -50,7 +49,7 @@ def root(function: Callable[[Array], Array], guess: Array, low: Array, high: Arr
     return lax.custom_root(function, jnp.clip(guess, low, high), solve, _divide)
 
 
-def _divide(linear: Callable[[Array], Array], value: Array) -> Array:
+def _divide(linear: Function, value: Array) -> Array:
     """Solve linear(x) = value. Where the function is flat to rounding, the root is taken not to move."""
     slope = linear(jnp.ones_like(value))
     falls = slope < -(epsilon(value) ** 2)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlat.numerics.arrays import Function
+
 Point = TypeVar("Point")
 Value = TypeVar("Value")
 
@@ -17,7 +19,7 @@ def with_slope(function: Callable[[Array], Value], x: Array) -> tuple[Value, Val
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def with_curvature(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:
+def with_curvature(function: Function, x: Array) -> tuple[Array, Array, Array]:
     """The value, the slope and the second derivative."""
     (value, slope), (_, curvature) = with_slope(lambda x: with_slope(function, x), x)
     return value, slope, curvature

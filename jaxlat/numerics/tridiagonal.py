@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
+from jaxlat.numerics.arrays import Function
+
 IMPLICIT_SHARE = 1 - 0.5**0.5
 """With this share of each of its two stages implicit, a step is of second order and kills the finest ripples at once.
 For a linear equation it is then TR-BDF2 (Bank et al. 1985)."""
@@ -24,7 +26,7 @@ _STRIP = 16
 """The most systems that are swept together. XLA compiles a loop as one kernel only if a pass reads under a kilobyte."""
 
 
-def solver(lower: Array, middle: Array, upper: Array) -> Callable[[Array], Array]:
+def solver(lower: Array, middle: Array, upper: Array) -> Function:
     """A function that solves the systems with these diagonals, which run along the last axis and broadcast.
 
     `lower` must start with 0, and `upper` end with it. Nothing is pivoted, which suits the matrices of diffusions.

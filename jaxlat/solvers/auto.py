@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlat.contracts import Contract, Rainbow, SpotContract, Vanilla
-from jaxlat.models import Affine, BlackScholes, LocalVol, Model, OneAsset, TwoAssets
-from jaxlat.models.curve import extremes
-from jaxlat.numerics.arrays import Mask, is_staging
+from jaxlat.models import Affine, BlackScholes, LocalVol, Model, OneAsset, TwoAssets, extremes
+from jaxlat.numerics import Mask, is_staging
 from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.analytic.barrier import BarrierFormula
 from jaxlat.solvers.analytic.capped import CappedFormula

@@ -15,8 +15,7 @@ from jaxlat.batching.kernel import C, Execution, M
 from jaxlat.contracts import Contract
 from jaxlat.features import Feature, Handled, Term, name_of, unhandled
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import Mask
-from jaxlat.numerics.guarded import epsilon
+from jaxlat.numerics import Mask, epsilon
 from jaxlat.status import Status, Violation
 
 ACCURACIES = ("fast", "standard", "high")

@@ -9,8 +9,19 @@ from jax import Array, lax
 
 from jaxlat.contracts import Barriers, Contract, SpotContract, Vanilla
 from jaxlat.models import OneAsset
-from jaxlat.numerics.arrays import Mask, Numeric, running_sum
-from jaxlat.numerics.guarded import epsilon, greatest, least_deviation, log_ratio, or_one, quotient, smaller
+from jaxlat.numerics import (
+    Mask,
+    Numeric,
+    Pair,
+    epsilon,
+    greatest,
+    least_deviation,
+    log_ratio,
+    or_one,
+    quotient,
+    running_sum,
+    smaller,
+)
 from jaxlat.record import date_tolerance
 from jaxlat.solvers.base import Route, Solver
 from jaxlat.solvers.timeline import Period, ends_on_any, timeline
@@ -69,7 +80,7 @@ def _outcomes(contract: SpotContract, model: OneAsset) -> Array:
     """The present value of each way in which the contract can end; -inf for those that are not open."""
     periods = timeline(contract, model)
 
-    def advance(spot: Array, period: Period) -> tuple[Array, tuple[Array, Array]]:
+    def advance(spot: Array, period: Period) -> tuple[Array, Pair]:
         after = period.ex_dividend(spot * jnp.exp(period.carry * period.length))
         return after, (spot, after)
 

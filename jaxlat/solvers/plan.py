@@ -12,9 +12,8 @@ from jax import Array
 from jaxlat.contracts import Contract, Option
 from jaxlat.contracts.base import KINDS
 from jaxlat.features import Term
-from jaxlat.models import Model, OneAsset
-from jaxlat.models.present_values import cash_owed, is_escrowed
-from jaxlat.numerics.arrays import Mask, is_traced, known_value, may_hold, namespace
+from jaxlat.models import Model, OneAsset, cash_owed, is_escrowed
+from jaxlat.numerics import Mask, is_traced, known_value, may_hold, namespace
 from jaxlat.record import Entry, WordArray, broadcast_shape
 from jaxlat.solvers.base import Route, Solver
 from jaxlat.status import Status, Violation

@@ -9,8 +9,7 @@ from jax import Array
 from jaxlat.contracts import Contract
 from jaxlat.features import Term
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.extrapolation import richardson
+from jaxlat.numerics import Numeric, richardson
 from jaxlat.solvers.base import C, M, Route, Solver, WithDerivativesOf, check_count, rounding_error
 from jaxlat.status import Status, Violation
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Capped, Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics import Numeric, namespace
 
 
 class Terms(NamedTuple):

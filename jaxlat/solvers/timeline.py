@@ -10,11 +10,8 @@ from jax import Array, lax
 
 from jaxlat.contracts import Contract, SpotContract
 from jaxlat.contracts.spot import Barriers
-from jaxlat.models import OneAsset
-from jaxlat.models.curve import value_at
-from jaxlat.models.present_values import is_escrowed
-from jaxlat.numerics.arrays import Numeric, least_after, namespace, running_sum
-from jaxlat.numerics.guarded import larger
+from jaxlat.models import OneAsset, is_escrowed, value_at
+from jaxlat.numerics import Numeric, larger, least_after, namespace, running_sum
 from jaxlat.record import align, date_tolerance, due_by
 
 

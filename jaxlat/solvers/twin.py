@@ -8,8 +8,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
-from jaxlat.numerics.guarded import at_least
-from jaxlat.numerics.loops import if_any_in_chunk
+from jaxlat.numerics import at_least, if_any_in_chunk
 from jaxlat.solvers.base import Solver
 from jaxlat.solvers.plan import assign
 

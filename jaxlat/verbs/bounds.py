@@ -7,6 +7,7 @@ from jax import Array
 import jaxlat.frames as frames
 from jaxlat.contracts import Contract, Vanilla
 from jaxlat.models import BlackScholes, Flat
+from jaxlat.numerics import Pair
 from jaxlat.solvers import Solver
 from jaxlat.solvers.american.bounds import CapBounds
 from jaxlat.verbs import driver
@@ -36,7 +37,7 @@ def _bounds(contract: Vanilla, model: BlackScholes, solver: Solver) -> Bounds:
     return Bounds(*driver.run_or_raise(_bounds_of_one, driver.plan(contract, model, solver)))
 
 
-def _bounds_of_one(solver: Solver, contract: Vanilla, model: Flat) -> tuple[Array, Array]:
+def _bounds_of_one(solver: Solver, contract: Vanilla, model: Flat) -> Pair:
     if isinstance(solver, CapBounds):
         return solver.bounds(contract, model)
     price = solver.price(contract, model)

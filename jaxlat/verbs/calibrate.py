@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from jaxlat.contracts import Contract
 from jaxlat.fields import to_numbers
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import Numeric, is_traced, namespace
-from jaxlat.numerics.guarded import epsilon
+from jaxlat.numerics import Numeric, epsilon, is_traced, namespace
 from jaxlat.quote_risk import Minimum, Quoted, values_of, without_derivative
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import locate
@@ -215,7 +214,8 @@ class _Problem(Generic[Params]):
     def residuals(self, x: np.ndarray) -> np.ndarray:
         """The vector whose squares sum to the loss."""
         residuals = np.concatenate([self._errors(x), np.ravel(self._penalty(x))], dtype=float)
-        self._was_invalid.append(not np.isfinite(residuals).all())
+        self.last_loss = residuals @ residuals
+        self._was_invalid.append(not np.isfinite(self.last_loss))
         return residuals
 
     def loss(self, x: np.ndarray) -> float:
@@ -310,16 +310,11 @@ def _descend(
 
 
 def _gauss_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tolerance: float, report: _Report) -> _Rest:
-    loss = np.nan
-
-    def residuals(x: np.ndarray) -> np.ndarray:
-        nonlocal loss
-        values = problem.residuals(x)
-        loss = values @ values
-        return values
 
     def jacobian(x: np.ndarray) -> np.ndarray:
-        report(x, loss)  # SciPy asks for a Jacobian at each point that it accepts, straight after its residuals
+        report(
+            x, problem.last_loss
+        )  # SciPy asks for a Jacobian at each point that it accepts, straight after its residuals
         slopes = problem.jacobian(x)
         if not np.isfinite(slopes).all():
             raise ValueError("build or penalty has no finite derivative at the current parameters; set bounds")
@@ -332,7 +327,7 @@ def _gauss_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
         start = np.clip(start, low + inset, high - inset)
     # The gradient's size depends on the units of the quotes, so it ends the fit only when it vanishes.
     stops = {"ftol": tolerance, "xtol": tolerance, "gtol": 1e-15, "max_nfev": 2**31 - 1}
-    result = scipy.optimize.least_squares(residuals, start, jacobian, limits, x_scale="jac", **stops)
+    result = scipy.optimize.least_squares(problem.residuals, start, jacobian, limits, x_scale="jac", **stops)
     return result.x, 2 * result.grad
 
 
@@ -348,20 +343,14 @@ def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
             return (first + abs(first)) / unit + 1, np.zeros_like(x)
         return loss / unit, gradient / unit
 
-    stopped = []
-
     def step(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-        try:
-            report(intermediate_result.x, intermediate_result.fun * unit)
-        except StopIteration:
-            stopped.append(True)
-            raise
+        report(intermediate_result.x, intermediate_result.fun * unit)
 
     options = {"ftol": tolerance, "gtol": 0, "maxiter": 2**31 - 1, "maxfun": 2**31 - 1, "maxcor": 30}
     result = scipy.optimize.minimize(
         objective, start, (), "L-BFGS-B", True, bounds=limits.T, callback=step, options=options
     )
-    if stopped:
+    if result.status == 99:  # SciPy has caught the report's exception
         raise StopIteration
     return result.x, result.jac * unit
 

@@ -20,10 +20,9 @@ from numpy.polynomial import chebyshev
 from jaxlat.batching import TILE, number_alike
 from jaxlat.contracts import Contract, Vanilla
 from jaxlat.features import Term
-from jaxlat.models import Dividends, Flat, Model
-from jaxlat.models.present_values import discount
+from jaxlat.models import Dividends, Flat, Model, discount
 from jaxlat.numerics import black_on_host as black
-from jaxlat.numerics.arrays import pick
+from jaxlat.numerics import pick
 from jaxlat.record import due_by
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.analytic.vanilla import present_values

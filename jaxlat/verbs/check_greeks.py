@@ -11,8 +11,7 @@ from jax import Array
 
 from jaxlat.contracts import Contract, Custom
 from jaxlat.models import BlackScholes, Curve, Heston, LocalVol, Model, VolSurface
-from jaxlat.numerics.arrays import Numeric, namespace, total
-from jaxlat.numerics.guarded import epsilon
+from jaxlat.numerics import Numeric, Pair, epsilon, namespace, total
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import Plan
 from jaxlat.sticky import Bumped, Position
@@ -148,7 +147,7 @@ class _Bumps:
             "dividend_rho": _Difference(self._slopes("dividend_yield", step * income / 8, number)[0], income),
         }
 
-    def _slopes(self, name: str, up: Array, asset: int | None = None, down: Array | None = None) -> tuple[Array, Array]:
+    def _slopes(self, name: str, up: Array, asset: int | None = None, down: Array | None = None) -> Pair:
         """The first and second derivatives, from the prices after moves of -down, 0 and up."""
         xp, down = self.xp, up if down is None else down
         rise, fall = ((self.price((name, self._of_asset(asset, move))) - self.base) / move for move in (up, -down))

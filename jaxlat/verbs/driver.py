@@ -14,7 +14,7 @@ from jaxlat import batching
 from jaxlat.batching import Applied, Kernel, map_options, to_device
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import is_staging, is_traced, known_value, may_hold, namespace, where_in_batch
+from jaxlat.numerics import is_staging, is_traced, known_value, may_hold, namespace, where_in_batch
 from jaxlat.record import Entry, broadcast_shape
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.plan import Plan, describe, locate, make_plan

@@ -6,9 +6,8 @@ from jax import Array
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import MAX_VOL
 from jaxlat.models import BlackScholes
+from jaxlat.numerics import Pair, first_of, or_one, quick_log, smaller
 from jaxlat.numerics.black_inverse import black_deviation
-from jaxlat.numerics.guarded import first_of, or_one, smaller
-from jaxlat.numerics.special import quick_log
 from jaxlat.solvers import Solver
 from jaxlat.solvers.analytic.vanilla import present_values
 from jaxlat.status import Status
@@ -18,7 +17,7 @@ _SATURATED = 15.0
 """From this vol * sqrt(time) on, a price is within `price_resolution` of its ceiling: 2 N(-7.5) = 6e-14."""
 
 
-def european_vol(_: Solver, contract: Vanilla, model: BlackScholes, quote: Array) -> tuple[Array, Array]:
+def european_vol(_: Solver, contract: Vanilla, model: BlackScholes, quote: Array) -> Pair:
     """One option's vol, or 0 if it has none, and its status."""
     (asset, cash), resolution = present_values(contract, model), price_resolution(contract, model)
     time_value, room = quote - contract.intrinsic(asset, cash), jnp.minimum(asset, cash)

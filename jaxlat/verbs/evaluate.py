@@ -8,6 +8,7 @@ from jax import Array, lax
 import jaxlat.frames as frames
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
+from jaxlat.numerics import Pair
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
 
@@ -36,7 +37,7 @@ def _evaluate(contract: Contract, model: Model, solver: Solver | None) -> Evalua
     return Evaluation(prices, errors, status)
 
 
-def _evaluate_one(solver: Solver, contract: Contract, model: Model) -> tuple[Array, Array]:
+def _evaluate_one(solver: Solver, contract: Contract, model: Model) -> Pair:
     price = solver.price(contract, model)
     error = solver.error(*lax.stop_gradient((contract, model, price)))
     return jnp.where(error == jnp.inf, jnp.nan, price), error  # a solver that cannot bound its error has failed

@@ -11,11 +11,8 @@ from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import Number, to_numbers
-from jaxlat.models import Flat, OneAsset
-from jaxlat.models.curve import value_at
-from jaxlat.numerics.arrays import namespace
-from jaxlat.numerics.guarded import epsilon, larger, quotient
-from jaxlat.numerics.slopes import with_slope
+from jaxlat.models import Flat, OneAsset, value_at
+from jaxlat.numerics import Pair, epsilon, larger, namespace, quotient, with_slope
 from jaxlat.record import Entry, align, due_by, not_after
 from jaxlat.solvers import BoundaryIteration, Solver
 from jaxlat.solvers.base import WithDerivativesOf
@@ -54,7 +51,7 @@ def exercise_boundary(contract: Vanilla, model: OneAsset, times: ArrayLike, solv
     return driver.to_device(boundary if np.ndim(times) else boundary[..., 0])
 
 
-def _boundary_of_one(solver: Solver, contract: Vanilla, model: Flat, times: Array) -> tuple[Array, Array]:
+def _boundary_of_one(solver: Solver, contract: Vanilla, model: Flat, times: Array) -> Pair:
     """A marker that the driver takes for success, and the boundary, in which NaN and inf are answers."""
     last = contract.expiry * (1 - epsilon(times) ** 0.5)  # at expiry, give the limit from before
 
@@ -98,7 +95,7 @@ def _search(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop) -> 
 
 
 @_search.defjvp
-def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> Pair:
     """The boundary is the last of the contours of the time value, so its speed is extrapolated from three of them.
 
     At the boundary itself a lattice's derivatives are too rough, however many steps it has.
@@ -109,7 +106,7 @@ def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Arr
     boundary, exercised = _bisect(smooth, contract, model, drop)
     gap = _CONTOUR_GAP * jnp.sqrt(model.total_variance(contract.expiry))
 
-    def speed(count: Array) -> tuple[Array, Array]:
+    def speed(count: Array) -> Pair:
         spot = boundary * jnp.exp(-contract.sign * count * gap)
         (_, slope), (push, _) = jax.jvp(functools.partial(_time_value, smooth, spot=spot), primals, tangents)
         falls = exercised & (contract.sign * slope < 0)
@@ -119,7 +116,7 @@ def _move_boundary(solver: Solver, primals: tuple, tangents: tuple) -> tuple[Arr
     return _search(solver, *primals), jnp.where(falls.all(), 3 * (near - middle) + far, 0)
 
 
-def _bisect(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop) -> tuple[Array, Array]:
+def _bisect(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop) -> Pair:
     """The last spot, going in from the strike, at which the option is held; and whether exercise follows.
 
     If the deepest spot is exercised, the search is for the first that is. Otherwise exercise may pay only in a band,
@@ -145,7 +142,7 @@ def _bisect(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop) -> 
     return spot, exercised & (costs | (drop.share + drop.cash > 0))
 
 
-def _time_value(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop, spot: Array) -> tuple[Array, Array]:
+def _time_value(solver: Solver, contract: Vanilla, model: OneAsset, drop: _Drop, spot: Array) -> Pair:
     """The price less the gain from exercise, and its slope in the spot."""
 
     def excess(spot: Array) -> Array:

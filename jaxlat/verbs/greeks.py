@@ -11,7 +11,7 @@ import jaxlat.frames as frames
 from jaxlat.contracts import Contract
 from jaxlat.models import Flat, Model, OneAsset, TwoAssets, VolSurface
 from jaxlat.models.vol_surface import cast_to
-from jaxlat.numerics.slopes import jacobian
+from jaxlat.numerics import Pair, jacobian
 from jaxlat.solvers import Solver
 from jaxlat.sticky import Position
 from jaxlat.verbs import driver
@@ -91,7 +91,7 @@ def greeks_of_one(solver: Solver, contract: Contract, model: Model) -> Greeks | 
         """Price, delta and gamma in one pass: most solvers let the spot in only at their last step."""
         later, shifted = moved(contract, model, shifts.items())
 
-        def with_delta(move: Array) -> tuple[Array, Array]:
+        def with_delta(move: Array) -> Pair:
             return jacobian(lambda move: solver.price(later, shifted.shift("spot", move)), move)
 
         values, gamma = jacobian(with_delta, each_asset, of=operator.itemgetter(1))

@@ -9,7 +9,7 @@ from jax import Array
 import jaxlat.frames as frames
 from jaxlat.contracts import Contract
 from jaxlat.models import Model, OneAsset, VolSurface
-from jaxlat.numerics.slopes import with_slope
+from jaxlat.numerics import Pair, with_slope
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
 from jaxlat.verbs.greeks import moved, on_surface
@@ -53,10 +53,10 @@ def higher_greeks_of_one(solver: Solver, contract: Contract, model: OneAsset) ->
     solver = solver.differentiable(contract, model).for_curvature(contract)
     zero = jnp.zeros_like(model.spot)
 
-    def first_order(vol: Array, time: Array) -> tuple[tuple[Array, Array], Array]:
+    def first_order(vol: Array, time: Array) -> tuple[Pair, Array]:
         """Delta, vega and the price. Most solvers let the spot in only at their last step, so it goes innermost."""
 
-        def with_delta(vol: Array) -> tuple[Array, Array]:
+        def with_delta(vol: Array) -> Pair:
             later, shifted = moved(contract, model, [("vol", vol), ("time", time)])
             return with_slope(lambda spot: solver.price(later, shifted.with_fields(spot=spot)), model.spot)
 

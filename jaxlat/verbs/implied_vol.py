@@ -22,8 +22,7 @@ from jaxlat.batching import Applied, map_update, number_alike
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
 from jaxlat.models import BlackScholes, Diffusion, Model, OneAsset
-from jaxlat.numerics.arrays import as_rows, choose, is_staging, is_traced, namespace, pick, where_in_batch
-from jaxlat.numerics.guarded import quotient
+from jaxlat.numerics import Pair, as_rows, choose, is_staging, is_traced, namespace, pick, quotient, where_in_batch
 from jaxlat.record import Entry, align
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
@@ -163,7 +162,7 @@ class _Quotes:
         root.defjvp(lambda primals, tangents: fixed._with(*primals)._differentiate(*tangents), symbolic_zeros=True)
         return root(traced)
 
-    def _differentiate(self, tangents: dict[int, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def _differentiate(self, tangents: dict[int, Array]) -> tuple[Pair, Pair]:
         """Price less quote stays 0, so the vol moves by minus that difference's change at a fixed vol, over vega."""
         vol, status = map(jnp.asarray, self.solve())
         moving = {i: tangent for i, tangent in tangents.items() if not isinstance(tangent, SymbolicZero)}
@@ -179,13 +178,13 @@ class _Quotes:
         slope = quotient(-change(jnp.zeros_like(vol), moving), vega, solved)
         return (vol, status), (slope, cast(Array, np.zeros(status.shape, jax.dtypes.float0)))
 
-    def _search(self) -> tuple[Array, Array]:
+    def _search(self) -> Pair:
         staged = is_traced(self.leaves) or is_staging()
         vol, status = self._search_staged() if staged else self._search_eagerly()
         xp = namespace(vol, status)
         return xp.where(status == 0, vol, np.nan), xp.where(status == OPEN, np.int32(Status.NUMERICAL_FAILURE), status)
 
-    def _search_eagerly(self) -> tuple[Array, Array]:
+    def _search_eagerly(self) -> Pair:
         """Finished options leave the batch, so the few that take many rounds cost the others nothing."""
         quotes = self._with(dict(enumerate(map(np.asarray, self.leaves))))
         search, (begin, advance) = Search.unstarted(*quotes.inputs[2:]), self._rules()
@@ -220,7 +219,7 @@ class _Quotes:
         search.vol[found.rows], search.allowance[found.rows] = found.vols, found.allowance
         search.status[found.rows[found.settled]] = Status.OK
 
-    def _search_staged(self) -> tuple[Array, Array]:
+    def _search_staged(self) -> Pair:
         def one_round(state: tuple[Array, Search]) -> tuple[Array, Search]:
             count, search = state
             is_open = search.status == OPEN
@@ -245,7 +244,7 @@ class _Quotes:
         kinked = self.solver is not None and self.solver.differentiable(*self.inputs[:2]) is not self.solver
         return vol_search.begin, Applied(vol_search.advance, (kinked,))
 
-    def _price(self, vol: Array) -> tuple[Array, Array]:
+    def _price(self, vol: Array) -> Pair:
         contract, model, *_ = self.inputs
         (prices,), status = driver.run(price_one, driver.plan(contract, model.with_fields(vol=vol), self.solver))
         return prices, status

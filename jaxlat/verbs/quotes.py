@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxlat.contracts import Contract
 from jaxlat.fields import MAX_VOL, to_numbers
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import is_traced
+from jaxlat.numerics import is_traced
 from jaxlat.quote_risk import Quoted
 from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import describe

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from jaxlat.contracts import Contract
 from jaxlat.fields import to_numbers
 from jaxlat.models import Model, TwoAssets, VolSurface
-from jaxlat.numerics.arrays import is_traced, namespace
+from jaxlat.numerics import is_traced, namespace
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
 from jaxlat.verbs.greeks import on_surface

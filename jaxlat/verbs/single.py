@@ -19,7 +19,7 @@ from jaxlat.batching import CPU, WHOLE_MODEL, Applied, call_compiled
 from jaxlat.contracts import Contract
 from jaxlat.features import Term
 from jaxlat.models import Model
-from jaxlat.numerics.arrays import is_staging
+from jaxlat.numerics import is_staging
 from jaxlat.solvers import Auto, Solver
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.plan import make_plan, with_kind_as_data

@@ -12,11 +12,9 @@ from jax import Array
 
 from jaxlat.contracts import Contract, Option, Vanilla
 from jaxlat.fields import MAX_VOL
-from jaxlat.models import OneAsset
-from jaxlat.models.present_values import cash_owed
-from jaxlat.numerics.arrays import choose, namespace
+from jaxlat.models import OneAsset, cash_owed
+from jaxlat.numerics import Pair, choose, epsilon, first_of, namespace, smaller
 from jaxlat.numerics.black_inverse import black_deviation
-from jaxlat.numerics.guarded import epsilon, first_of, smaller
 from jaxlat.solvers.analytic.vanilla import present_values
 from jaxlat.status import Status
 
@@ -149,7 +147,7 @@ class _Step(NamedTuple):
     """Whether the proposal can be taken as the answer, without a price."""
 
 
-def _gap(price_vol: Array, search: Search) -> tuple[Array, Array]:
+def _gap(price_vol: Array, search: Search) -> Pair:
     """The gap between a price and the quote, and the vol to try if this is the only price so far."""
     level, target = (_straighten(rough_vol, search.floor_vol) for rough_vol in (price_vol, search.quote_vol))
     # Take the rough vol to be proportional to the vol. That step covers only half the way to the foot of a parabola,
@@ -220,7 +218,7 @@ def _bisect(search: Search) -> Array:
     return jnp.where(search.high_status == OPEN, jnp.minimum(2 * search.low, MAX_VOL), middle)
 
 
-def _interpolate(search: Search, gap: Array, first: Array) -> tuple[Array, Array]:
+def _interpolate(search: Search, gap: Array, first: Array) -> Pair:
     """The vol at which the gap vanishes, by inverse interpolation, and the size of the last term."""
     slope = (search.vol - search.last) / (gap - search.last_gap)
     older_slope = (search.last - search.older) / (search.last_gap - search.older_gap)

@@ -9,9 +9,7 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, pick
-from jaxlat.numerics.guarded import epsilon, larger, or_one
-from jaxlat.numerics.roots import root
+from jaxlat.numerics import Function, Numeric, epsilon, larger, or_one, pick, root
 from jaxlat.solvers.american.iteration import BoundaryIteration
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
@@ -83,7 +81,7 @@ def search_range(
     return low + spread / jnp.sqrt(jnp.sqrt(1 + (spread / early) ** 4)), low, low + spread
 
 
-def critical_level(advantage: Callable[[Array], Array], call: ScaledCall, reach: Numeric = 8) -> Array:
+def critical_level(advantage: Function, call: ScaledCall, reach: Numeric = 8) -> Array:
     """The level in `search_range` at which the `advantage` of holding the call falls through 0."""
     guess, low, high = search_range(call, reach)
     return root(advantage, guess, low, high, jnp.minimum(call.deviation, high - low))

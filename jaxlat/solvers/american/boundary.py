@@ -13,12 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import dot, total
-from jaxlat.numerics.guarded import epsilon, larger, log_ratio, tiny
-from jaxlat.numerics.interpolation import lagrange_matrix
+from jaxlat.numerics import (
+    Function,
+    Pair,
+    dot,
+    epsilon,
+    gauss_legendre,
+    lagrange_matrix,
+    larger,
+    log_ratio,
+    quick_cdf,
+    tiny,
+    total,
+)
 from jaxlat.numerics.linear import inverse_unpivoted
-from jaxlat.numerics.normal import quick_cdf
-from jaxlat.numerics.quadrature import gauss_legendre
 
 _FEW_TERMS = 8
 _RELAXATION = 1.3
@@ -59,7 +67,7 @@ def solve(grid: Grid, problem: Problem) -> Array:
 
 
 @solve.defjvp
-def _solve_implicitly(grid: Grid, primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
+def _solve_implicitly(grid: Grid, primals: tuple[Problem], tangents: tuple[Problem]) -> Pair:
     """The depth moves so that the mismatch stays 0."""
 
     def mismatch(depth: Array, problem: Problem) -> Array:
@@ -118,7 +126,7 @@ def _rule(node_count: int, points: int) -> _Rule:
     return _Rule(time, weight, weight == 0, interpolation)
 
 
-def _equation(grid: Grid, problem: Problem) -> Callable[[Array], Array]:
+def _equation(grid: Grid, problem: Problem) -> Function:
     """About log(B D / N), as a function of the depths: 0 where exercise is worth as much as holding.
 
     This is Kim's (1990) equation, Broadie and Detemple (1996) eq. 14, arranged as B = N / D.
@@ -155,7 +163,7 @@ def _sum_by_node(grid: Grid, terms: Array) -> Array:
     return total(jnp.unstack(terms.reshape(grid.nodes, per_node, -1), axis=1))
 
 
-def first_guess(grid: Grid, problem: Problem, constants: Sequence[float] = GUESS) -> tuple[Array, Array]:
+def first_guess(grid: Grid, problem: Problem, constants: Sequence[float] = GUESS) -> Pair:
     """The depths to within about 6%, and the perpetual put's depth, which bounds them.
 
     The form joins the limits near expiry (sqrt(t log t) if rate > yield, else sqrt(t)) to the perpetual one;

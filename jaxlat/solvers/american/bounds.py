@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.features import name_of, unhandled
 from jaxlat.models import Flat
-from jaxlat.numerics.guarded import epsilon, greatest, larger
+from jaxlat.numerics import Pair, epsilon, greatest, larger
 from jaxlat.numerics.passage import LOWEST_RATE
 from jaxlat.solvers.american.base import Approximation, has_two_boundaries
 from jaxlat.solvers.american.caps import boundary_bound, boundary_bounds, lower_bound
@@ -29,7 +29,7 @@ _POLICIES = 32
 class CapBounds(Approximation):
     """Broadie and Detemple (1996) eqs. 7 and 15."""
 
-    def bounds(self, contract: Vanilla, model: Flat) -> tuple[Array, Array]:
+    def bounds(self, contract: Vanilla, model: Flat) -> Pair:
         terms = as_call(contract, model)
         call = ScaledCall.of(terms)
         premium, doubt = self._premium_bound(call)
@@ -58,7 +58,7 @@ class CapBounds(Approximation):
     def _best_policy(self, call: ScaledCall) -> Array:
         return lower_bound(call).value
 
-    def _premium_bound(self, call: ScaledCall) -> tuple[Array, Array]:
+    def _premium_bound(self, call: ScaledCall) -> Pair:
         """Eq. 13's integral over a region that contains the exercise region, and the doubt in its quadrature."""
         times, weights, checks = _time_rule(call, boundary_bound(lax.stop_gradient(self._keener(call))))
         levels = boundary_bounds(self._keener(call), larger(1 - times, epsilon(times)))

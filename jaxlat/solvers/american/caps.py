@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.normal import cdf
-from jaxlat.numerics.roots import root
+from jaxlat.numerics import cdf, larger, root
 from jaxlat.solvers.american.base import critical_level, search_range
 from jaxlat.solvers.analytic.capped import CappedCall
 from jaxlat.solvers.analytic.scaled import ScaledCall

@@ -9,13 +9,8 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, total
+from jaxlat.numerics import Numeric, cdf, gauss_legendre, greatest, larger, pdf, richardson, root, total
 from jaxlat.numerics.bivariate import bivariate_cdf
-from jaxlat.numerics.extrapolation import richardson
-from jaxlat.numerics.guarded import greatest, larger
-from jaxlat.numerics.normal import cdf, pdf
-from jaxlat.numerics.quadrature import gauss_legendre
-from jaxlat.numerics.roots import root
 from jaxlat.solvers.american.base import Approximation, in_stages, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import check_count

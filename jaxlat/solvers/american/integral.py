@@ -6,9 +6,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.quadrature import gauss_legendre
-from jaxlat.numerics.roots import root
+from jaxlat.numerics import Pair, gauss_legendre, larger, root
 from jaxlat.solvers.american.base import Approximation, final_level, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import check_count
@@ -54,7 +52,7 @@ class KimIntegral(Approximation):
         near_times, near_weights, near_shares = self._quadrature(0, 1, _NEAR_POINTS, final.dtype)
         far_times, far_weights, far_shares = self._quadrature(1, self.steps, _FAR_POINTS, final.dtype)
 
-        def step_back(state: tuple[Array, Array], life: Array) -> tuple[tuple[Array, Array], None]:
+        def step_back(state: Pair, life: Array) -> tuple[Pair, None]:
             later, last_guess = state
             far_levels, live_weights = _between(later[:-1], far_shares), jnp.where(far_times < life, far_weights, 0)
 

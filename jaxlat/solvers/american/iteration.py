@@ -11,8 +11,7 @@ from jaxlat.batching import Sharing
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import is_traced
-from jaxlat.numerics.guarded import at_least, epsilon, larger, smaller
+from jaxlat.numerics import Pair, at_least, epsilon, is_traced, larger, smaller
 from jaxlat.solvers.american.boundary import Grid, Problem, solve
 from jaxlat.solvers.american.premium import early_exercise_premium, rule_for, tabulated_premium
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula, black
@@ -110,7 +109,7 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         rule = rule_for(put, distance, self.price_points, self.splits_rule)
         return early_exercise_premium(put, distance - depth[-1], depth, horizon, rule)
 
-    def _boundary(self, put: Terms, horizon: Array) -> tuple[Array, Array]:
+    def _boundary(self, put: Terms, horizon: Array) -> Pair:
         problem = Problem(put.rate * horizon, put.dividend_yield * horizon, put.vol * jnp.sqrt(horizon))
         return solve(Grid(self.nodes, self.points, self.iterations), problem), problem.log_limit
 

@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric, choose
-from jaxlat.numerics.guarded import larger, magnitude
+from jaxlat.numerics import Numeric, Pair, choose, larger, magnitude
 from jaxlat.solvers.american.base import Approximation, critical_level, in_stages
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.symmetry import as_call
@@ -58,7 +57,7 @@ def _value(period: ScaledCall, levels: list[Array], beyond_payoff: bool = False)
     rise, fall = period.exponents(1)
     ends_in_range = _below if beyond_payoff else _above
 
-    def digitals(steps: int, level: Numeric) -> tuple[Array, Array]:
+    def digitals(steps: int, level: Numeric) -> Pair:
         lead = period.moneyness - level
         asset, cash = ends_in_range(steps, lead, rise, fall), ends_in_range(steps, lead, rise + 1, fall - 1)
         return asset / (1 + period.income) ** steps, cash * jnp.exp(-period.moneyness) / (1 + period.interest) ** steps

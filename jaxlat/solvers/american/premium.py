@@ -8,10 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
-from jaxlat.numerics.arrays import dot
-from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.normal import quick_cdf
-from jaxlat.numerics.quadrature import gauss_legendre
+from jaxlat.numerics import Pair, dot, gauss_legendre, larger, quick_cdf
 from jaxlat.solvers.american.boundary import collocation_nodes
 from jaxlat.solvers.symmetry import Terms
 
@@ -61,7 +58,7 @@ def tabulated_premium(put: Terms, distance: Array, depth: Array, limit: Array, p
     return put.strike * gain * jnp.exp(log_time - beyond * (_TABLE_REACH + beyond / 2))
 
 
-def _integrands(put: Terms, gap: Array, depth: Array, horizon: Array, rule: Rule) -> tuple[Array, Array]:
+def _integrands(put: Terms, gap: Array, depth: Array, horizon: Array, rule: Rule) -> Pair:
     """At each point, with its weight: the gain from being exercised, and the chance of it."""
     spot, strike, expiry, vol, rate, income = put
     y, weights = rule

@@ -5,9 +5,7 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.roots import root
-from jaxlat.numerics.special import exprel
+from jaxlat.numerics import Pair, exprel, larger, root
 from jaxlat.solvers.american.base import Approximation, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.symmetry import as_call
@@ -23,7 +21,7 @@ class BaroneAdesiWhaley(Approximation):
         # put is not the published call with its inputs exchanged, and this one term is not exchanged.
         rise, _ = call.exponents(1 / exprel(model.rate * contract.expiry))
 
-        def shortfalls(level: Array) -> tuple[Array, Array]:
+        def shortfalls(level: Array) -> Pair:
             """How much less of the asset and of the strike the European call holds than the payoff does."""
             asset, cash = call.at(level).digitals(0, side=-1)
             return asset - jnp.expm1(-call.income), cash - jnp.exp(-level) * jnp.expm1(-call.interest)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.guarded import larger, tiny
+from jaxlat.numerics import larger, tiny
 from jaxlat.solvers.american.base import Approximation, final_level
 from jaxlat.solvers.american.caps import LowerBound, boundary_bounds, lower_bound
 from jaxlat.solvers.american.integral import exercise_gains

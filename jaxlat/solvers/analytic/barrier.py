@@ -10,10 +10,8 @@ from jax import Array, lax
 
 from jaxlat.contracts import Barrier
 from jaxlat.features import Handled, Term
-from jaxlat.models import Flat
-from jaxlat.models.present_values import discount
-from jaxlat.numerics.arrays import Mask, Numeric, choose, may_hold
-from jaxlat.numerics.guarded import at_least, larger, quotient
+from jaxlat.models import Flat, discount
+from jaxlat.numerics import Mask, Numeric, at_least, choose, larger, may_hold, quotient
 from jaxlat.numerics.passage import IMAGES, LOWEST_RATE, NARROW, Corridor, discounted_hit, survival
 from jaxlat.solvers.analytic.vanilla import european, present_values
 from jaxlat.solvers.base import Route, Solver, rounding_error

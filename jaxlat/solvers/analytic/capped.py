@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxlat.contracts import Capped
 from jaxlat.models import Flat
-from jaxlat.numerics.guarded import epsilon, larger, or_one, quotient, tiny
-from jaxlat.numerics.normal import scaled_cdf
+from jaxlat.numerics import Pair, epsilon, larger, or_one, quotient, scaled_cdf, tiny
 from jaxlat.numerics.passage import LOWEST_RATE, Corridor, discounted_hit
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import european
@@ -53,13 +52,13 @@ class CappedCall:
         unreached = call.digitals(0)[0] - call.digitals(self._level)[0] - self._returns()[0]
         return self._payout * ((1 + rise) * direct + (1 - fall) * mirrored) + unreached + self._return_slope()
 
-    def _touches(self) -> tuple[Array, Array]:
+    def _touches(self) -> Pair:
         """The two terms of `touch` in eq. 2, whose f can be imaginary if the yield is negative."""
         (rise, fall), gap = self._call.exponents(), self._level - self._call.moneyness
         speed = (rise + fall) * self._call.deviation / 2
         return scaled_cdf(-rise * gap, speed - self._distance), scaled_cdf(fall * gap, -speed - self._distance)
 
-    def _returns(self) -> tuple[Array, Array]:
+    def _returns(self) -> Pair:
         """The values of the asset and the strike, paid if the spot reaches the cap and ends in the money below it."""
         call, distance = self._call, self._distance
 

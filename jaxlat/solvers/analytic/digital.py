@@ -7,10 +7,8 @@ from jax import Array
 
 from jaxlat.contracts import Barrier, Digital, Touch
 from jaxlat.features import Term
-from jaxlat.models import BlackScholes, Flat
-from jaxlat.models.present_values import discount
-from jaxlat.numerics.guarded import larger, or_one
-from jaxlat.numerics.normal import cdf
+from jaxlat.models import BlackScholes, Flat, discount
+from jaxlat.numerics import cdf, larger, or_one
 from jaxlat.solvers.analytic.barrier import BarrierFormula, rate_too_low
 from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, is_uncertain, present_values
 from jaxlat.solvers.base import Route, Solver, rounding_error

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.numerics.arrays import Numeric, choose
-from jaxlat.numerics.guarded import epsilon, magnitude
-from jaxlat.numerics.normal import cdf
+from jaxlat.numerics import Numeric, Pair, cdf, choose, epsilon, magnitude
 from jaxlat.solvers.symmetry import Terms
 
 
@@ -37,12 +35,12 @@ class ScaledCall(NamedTuple):
         return ScaledCall(self.moneyness, self.deviation * jnp.sqrt(share), self.interest * share, self.income * share)
 
     @property
-    def drifts(self) -> tuple[Array, Array]:
+    def drifts(self) -> Pair:
         """The log spot's mean move in deviations, with the asset and with cash as numeraire."""
         carry = (self.interest - self.income) / self.deviation
         return carry + self.deviation / 2, carry - self.deviation / 2
 
-    def digitals(self, level: Numeric, side: int = 1) -> tuple[Array, Array]:
+    def digitals(self, level: Numeric, side: int = 1) -> Pair:
         """The values of the asset and of the strike, paid if the spot ends above `level` (below, for side -1)."""
         asset, cash = jnp.exp(-self.income), jnp.exp(-self.interest - self.moneyness)
         asset_drift, cash_drift = self.drifts
@@ -54,7 +52,7 @@ class ScaledCall(NamedTuple):
         asset, cash = self.digitals(0, side)
         return side * (asset - cash)
 
-    def exponents(self, decay: Numeric = 0) -> tuple[Array, Array]:
+    def exponents(self, decay: Numeric = 0) -> Pair:
         """The `rise` and `fall` for which spot**(1 + rise) and spot**(1 - fall) solve the perpetual pricing equation.
 
         `decay` adds to both the interest and the income.

@@ -17,12 +17,8 @@ from jax import Array, lax
 from jaxlat.batching import Sharing
 from jaxlat.contracts import Digital, Vanilla
 from jaxlat.features import Term
-from jaxlat.models import Affine, Heston
-from jaxlat.models.present_values import discount
-from jaxlat.numerics import complex_math
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.guarded import at_least, epsilon
-from jaxlat.numerics.slopes import with_slope
+from jaxlat.models import Affine, Heston, discount
+from jaxlat.numerics import Numeric, Pair, at_least, complex_math, epsilon, with_slope
 from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, black, present_values
 from jaxlat.solvers.base import Route, Solver, rounding_error
 from jaxlat.solvers.limits import Deterministic, has_no_variance
@@ -132,7 +128,7 @@ class _Block(NamedTuple):
     """A bound on the rest of the integral."""
 
 
-def _tails(model: Affine, expiry: Array, variance: Array, tolerance: float) -> tuple[Array, Array]:
+def _tails(model: Affine, expiry: Array, variance: Array, tolerance: float) -> Pair:
     """How far below and above the forward, in log strike, the correction still exceeds the tolerance.
 
     By Markov's inequality it is at most moment(power) * exp(-|power - 1/2| * distance), for any power outside (0, 1).

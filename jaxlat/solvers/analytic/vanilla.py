@@ -9,11 +9,8 @@ from jax import Array
 
 from jaxlat.contracts import Capped, Digital, Vanilla
 from jaxlat.features import Term
-from jaxlat.models import BlackScholes, OneAsset
-from jaxlat.models.present_values import discount, prepaid_forward
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.guarded import larger, least_deviation, or_one
-from jaxlat.numerics.normal import cdf, pdf
+from jaxlat.models import BlackScholes, OneAsset, discount, prepaid_forward
+from jaxlat.numerics import Numeric, Pair, cdf, larger, least_deviation, or_one, pdf
 from jaxlat.solvers.base import Solver
 
 LOGNORMAL_MARKETS = frozenset({Term.CURVES, Term.PROPORTIONAL_DIVIDENDS, Term.ESCROWED_DIVIDENDS})
@@ -31,7 +28,7 @@ def black(sign: Numeric, asset: Array, cash: Numeric, deviation: Array, normal: 
 
 
 @black.defjvp
-def _black_slopes(normal: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _black_slopes(normal: Callable, primals: tuple, tangents: tuple) -> Pair:
     """Autodiff's derivative, without the terms that cancel."""
     sign, asset, cash, deviation = primals
     d1 = jnp.log(asset / cash) / deviation + deviation / 2
@@ -53,7 +50,7 @@ def black_with_limits(sign: Numeric, asset: Array, cash: Array, variance: Array)
     return larger(value, 0)
 
 
-def present_values(contract: Vanilla | Capped | Digital, model: OneAsset) -> tuple[Array, Array]:
+def present_values(contract: Vanilla | Capped | Digital, model: OneAsset) -> Pair:
     """Of the asset and of the strike, delivered at expiry."""
     return prepaid_forward(model, contract.expiry), contract.strike * discount(model.rate, contract.expiry)
 

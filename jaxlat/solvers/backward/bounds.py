@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import SpotContract
-from jaxlat.models import OneAsset
-from jaxlat.models.curve import extremes
-from jaxlat.numerics.guarded import larger
+from jaxlat.models import OneAsset, extremes
+from jaxlat.numerics import larger
 from jaxlat.solvers.analytic.barrier import BarrierFormula
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Solver

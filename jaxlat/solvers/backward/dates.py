@@ -2,31 +2,28 @@
 
 import functools
 import operator
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxlat.contracts.events import Value, Values
-from jaxlat.models.present_values import is_escrowed, pays_from_spot
-from jaxlat.numerics.arrays import Numeric, choose
-from jaxlat.numerics.guarded import epsilon, larger
+from jaxlat.models import is_escrowed, pays_from_spot
+from jaxlat.numerics import Function, Mask, Numeric, choose, epsilon, larger
 from jaxlat.numerics.once import once
 from jaxlat.numerics.piecewise import Piece, Piecewise
 from jaxlat.numerics.projection import Span, positive_part, projected
-from jaxlat.solvers.backward.grid import Grid, to_logs, to_spots
-from jaxlat.solvers.backward.problem import Layers, Problem
+from jaxlat.solvers.backward.grid import to_logs, to_spots
+from jaxlat.solvers.backward.problem import Layers, Leg
 from jaxlat.solvers.backward.readout import Reading
-from jaxlat.solvers.timeline import Period
 
 _NO_LEVEL = 1e30
 """It stands for an infinite one, which would spoil derivatives."""
 
 
-def at_expiry(problem: Problem, period: Period, grid: Grid) -> Layers:
+def at_expiry(leg: Leg) -> Layers:
     """The values at the end of the last period."""
-    contract, date = problem.contract, _Date(problem, period, grid)
+    problem, contract, date = leg.problem, leg.problem.contract, _Date(leg)
     if problem.early and contract.has_linear_gain and not date.events:
         # Only a dividend parts the American's choice from the payoff, so that one kink serves both.
         date.spots = jnp.where(date.loses_by_waiting, date.cum_dividend, date.spots)
@@ -40,33 +37,33 @@ def at_expiry(problem: Problem, period: Period, grid: Grid) -> Layers:
     return tuple(values[None] + jnp.zeros_like(mesh.factors)[:, None] for values in layers)
 
 
-def cross(problem: Problem, period: Period, grid: Grid, later: Grid, layers: Layers, now: Array) -> Layers:
-    """If it is to happen `now`: from the values at the start of the `later` grid to those at the end of `period`."""
+def cross(leg: Leg, later: Leg, layers: Layers, now: Array) -> Layers:
+    """If it is to happen `now`: from the values at the start of the `later` leg to those at the end of this one."""
 
     def of_one_factor(layers: Layers) -> Layers:
-        date = _Date(problem, period, grid)
+        date = _Date(leg)
         return choose(now, date.settled(date.carried_back(later, layers), date.gain), layers)
 
-    return of_one_factor(layers) if problem.mesh is None else jax.vmap(of_one_factor)(layers)
+    return (jax.vmap(of_one_factor) if leg.problem.mesh else of_one_factor)(layers)
 
 
-def changes_values(problem: Problem, period: Period, grid: Grid) -> Array | bool:
+def changes_values(leg: Leg) -> Mask:
     """Whether there is anything to cross on the period's date. Without a mesh, the nodes themselves change."""
-    return True if problem.mesh is None else period.ex_date | _Date(problem, period, grid).has_events
+    return leg.problem.mesh is None or leg.period.ex_date | _Date(leg).has_events
 
 
 class _Date:
     """The nodes at the end of a period. It is the `Date` that events see."""
 
-    def __init__(self, problem: Problem, period: Period, grid: Grid) -> None:
-        self.problem, self.period, self.grid = problem, period, grid
+    def __init__(self, leg: Leg) -> None:
+        self.problem, self.period, _ = problem, period, _ = self.leg = leg
         self.time, self.is_on = period.end, period.ends_on
         self.events = [(event, event.is_due(self)) for event in problem.contract.events()]
         self.has_events = functools.reduce(operator.or_, [due for _, due in self.events], jnp.bool(False))
         # A branch is more to compile, which pays only beside the lattice's cheap steps.
         self.skips = problem.mesh is None and not problem.reversible
-        self.risky = problem.spots(grid, period.length)
-        self.cum_dividend = self.risky + period.escrow if is_escrowed(problem.model) else self.risky
+        self.risky = leg.risky(period.length)
+        self.cum_dividend = leg.spots(self.risky, period.length)
         self.spots = period.ex_dividend(self.cum_dividend)
         self.gain = problem.contract.gain(self.cum_dividend)
         self.noise = 4 * epsilon(self.time) * (self.cum_dividend + abs(self.gain))
@@ -78,35 +75,35 @@ class _Date:
         before = jnp.where(level > 0, (level + period.cash) / period.kept - period.escrow, 0)
         # A spot that the dividend takes to 0 is at a level of 0, and so on the side of the tie.
         before = jnp.where((level == 0) & (tie == "below"), period.cash / period.kept - period.escrow, before)
-        position = self.problem.position(self.grid, to_logs(self.problem.root, before), period.length)
+        position = self.leg.position(to_logs(self.problem.root, before), period.length)
         cut = jnp.where(level < _NO_LEVEL, position - self.problem.nodes, _NO_LEVEL)
         return Piecewise(self._of(above).within(Span(low=cut)) + self._of(below).within(Span(high=cut)))
 
     def maximum(self, first: Value, second: Value) -> Piecewise:
         return self._of(first).maximum(self._of(second), self.noise)
 
-    def sampled(self, payoff: Callable[[Array], Array]) -> Array:
-        problem, period, american = self.problem, self.period, self.problem.contract.american
+    def sampled(self, payoff: Function) -> Array:
+        (problem, period, grid), american = self.leg, self.problem.contract.american
 
         def at(positions: Array) -> Array:
             places = positions if problem.stretch is None else problem.stretch.at(positions)
-            spots = to_spots(problem.root, self.grid.logs(places, period.length)) + period.escrow
+            spots = to_spots(problem.root, grid.logs(places, period.length)) + period.escrow
             after = payoff(period.ex_dividend(spots))
             return after if american is False else jnp.where(american, larger(payoff(spots), after), after)
 
         return projected(at, problem.nodes)
 
-    def carried_back(self, later: Grid, layers: Layers) -> Layers:
+    def carried_back(self, later: Leg, layers: Layers) -> Layers:
         """The later period's values, at the spots to which the dividend takes these nodes."""
         problem, period, dividends = self.problem, self.period, self.problem.model.dividends
         if problem.mesh is not None and dividends is None:
             return layers
-        spots, logs = self.risky, problem.logs(self.grid, period.length)
+        spots, logs = self.risky, self.leg.logs(period.length)
         if dividends is not None:
             spots = period.kept * spots - (0 if is_escrowed(problem.model) else period.cash)
             logs = to_logs(problem.root, spots)
         bounded = [False] * (len(layers) - 1) + [problem.guards is not None]
-        readings = [Reading(problem, later, *each) for each in zip(layers, bounded, strict=True)]
+        readings = [Reading(later, *each) for each in zip(layers, bounded, strict=True)]
         holds = tuple(once(reading.at_nodes(larger(spots, 0), logs)) for reading in readings)
         if not pays_from_spot(problem.model):
             return holds
@@ -138,7 +135,7 @@ class _Date:
         return problem.if_needed(exercises, exercised, self._on_nodes(values))
 
     def _on_nodes(self, values: list[Piecewise]) -> Layers:
-        problem, grid = self.problem, self.grid
+        problem, _, grid = self.leg
         others = tuple(map(Piecewise.projected, values[:-1]))
         if (barriers := problem.guards) is None:
             return *others, values[-1].projected()
@@ -149,7 +146,7 @@ class _Date:
 
     def _odds_down(self) -> Array:
         """Of a step down against a step up, at each node."""
-        problem, period, grid = self.problem, self.period, self.grid
+        problem, period, grid = self.leg
         if problem.mesh is not None:  # beside the error of implicit steps, the tilt is too small to matter
             return jnp.ones_like(self.time)
         variance = problem.model.coefficients(period.middle, problem.root[None, None], problem.root).variance

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,20 +19,15 @@ from jax import Array, lax
 
 from jaxlat.batching import group_range
 from jaxlat.contracts import SpotContract
-from jaxlat.models import OneAsset
-from jaxlat.models.present_values import is_escrowed
-from jaxlat.numerics.arrays import Numeric, least_after, sum_after
-from jaxlat.numerics.loops import largest_in_chunk
-from jaxlat.numerics.stencil import take
+from jaxlat.models import OneAsset, is_escrowed
+from jaxlat.numerics import Numeric, largest_in_chunk, least_after, sum_after, take
 from jaxlat.solvers.backward.dates import at_expiry, changes_values, cross
 from jaxlat.solvers.backward.grid import Grid
-from jaxlat.solvers.backward.problem import Layers, Problem, finest_spacing
+from jaxlat.solvers.backward.problem import Layers, Leg, Problem, finest_spacing
 from jaxlat.solvers.backward.readout import LEAST_SPOT, Today, after_todays_events, value_today
 from jaxlat.solvers.base import Route, Solver
 from jaxlat.solvers.limits import Deterministic
 from jaxlat.solvers.timeline import Period, latest_real, timeline
-
-M = TypeVar("M", bound=OneAsset, contravariant=True)
 
 
 class State(NamedTuple):
@@ -44,7 +39,7 @@ class State(NamedTuple):
 class Scheme(NamedTuple):
     """How values move between dates."""
 
-    advance: Callable[[Problem, Period, Grid, State, Array, int], State]
+    advance: Callable[[Leg, State, Array, int], State]
     """It takes up to a block's steps back through a period, given how many of that period's are done."""
     block: int
     budget: float
@@ -53,7 +48,7 @@ class Scheme(NamedTuple):
     """Whether nearly every block starts on a date, so that it does not pay to ask."""
 
 
-class BackwardSolver(Solver[SpotContract, M]):
+class BackwardSolver(Solver[SpotContract, OneAsset]):
     """A solver that lays out grids for the driver. The spot enters only at the read-out, so many can share them."""
 
     _: dataclasses.KW_ONLY
@@ -68,7 +63,7 @@ class BackwardSolver(Solver[SpotContract, M]):
     def for_reverse_mode(self) -> Self:
         return dataclasses.replace(self, reversible=True)
 
-    def problem(self, contract: SpotContract, model: M, nodes: int) -> Problem:
+    def problem(self, contract: SpotContract, model: OneAsset, nodes: int) -> Problem:
         """Its model has the middle spot of the group, since the rollback must not see each member's own."""
         escrow = timeline(contract, model).escrow_at(0)[0] if is_escrowed(model) else 0
         root = lax.stop_gradient(jnp.maximum(model.spot - escrow, LEAST_SPOT))
@@ -103,43 +98,43 @@ def roll_back(problem: Problem, periods: Period, grids: Grid, scheme: Scheme, mo
     total, last = before[0] + counts[0], latest_real(periods.real)
     following = least_after(jnp.where(periods.real, slots, last[-1]), last[-1])
 
-    at = _row_reader(periods, grids)
+    at = _leg_reader(problem, periods, grids)
 
     def block(number: Array, state: State) -> State:
         slot = jnp.sum(before > number, dtype=np.int32)
         # A slot that is real only for other options of the chunk borrows a period, and takes none of its steps.
-        period, grid = at(last[slot])
+        _, period, grid = leg = at(last[slot])
         mine = periods.real[slot] & (number < total)
         done = jnp.where(mine, (number - before[slot]).astype(grid.steps.dtype) * scheme.block, grid.steps + 1)
         crosses = (done == 0) & ~period.expires
 
         def entered() -> Layers:
             """Looked up again in here, the fields need not each be handed over."""
-            return cross(problem, *at(last[slot]), at(following[slot])[1], state.layers, crosses)
+            return cross(at(last[slot]), at(following[slot]), state.layers, crosses)
 
         layers = state.layers
         if scheme.leaps:
             layers = entered()
         elif problem.mesh is None or problem.model.dividends is not None or problem.contract.events():
-            layers = problem.if_needed(crosses & changes_values(problem, period, grid), entered, layers)
-        return scheme.advance(problem, period, grid, state._replace(layers=layers), done, scheme.block)
+            layers = problem.if_needed(crosses & changes_values(leg), entered, layers)
+        return scheme.advance(leg, state._replace(layers=layers), done, scheme.block)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)  # or each block would store what they all share
     def block_if_needed(state: State, number: Array) -> tuple[State, None]:
         work = jax.checkpoint(functools.partial(block, number), prevent_cse=False)
         return lax.cond(number < largest_in_chunk(total), work, lambda same: same, state), None
 
-    layers = at_expiry(problem, *at(last[-1]))
+    layers = at_expiry(at(last[-1]))
     state = State(layers, 0 * layers[0] if problem.early and problem.mesh else None)
     if problem.reversible:
         most = len(counts) + math.ceil(scheme.budget / scheme.block)
         state, _ = lax.scan(block_if_needed, state, jnp.arange(most, dtype=np.int32))
     else:
         state = lax.fori_loop(np.int32(0), largest_in_chunk(total), block, state)
-    return value_today(problem._replace(model=model), *at(0), state.layers)
+    return value_today(at(0), model, state.layers)
 
 
-def _row_reader(periods: Period, grids: Grid) -> Callable[[Array | int], tuple[Period, Grid]]:
+def _leg_reader(problem: Problem, periods: Period, grids: Grid) -> Callable[[Numeric], Leg]:
     """Looks up a slot. Each look-up is a kernel to compile and to launch, so the fields go into two tables."""
     columns, structure = jax.tree.flatten((periods, grids))
     counts = (periods.earliest, periods.latest, grids.lowest, grids.highest, grids.steps)
@@ -151,8 +146,9 @@ def _row_reader(periods: Period, grids: Grid) -> Callable[[Array | int], tuple[P
     }
     tables[True] = lax.stop_gradient(tables[True])
 
-    def at(slot: Array | int) -> tuple[Period, Grid]:
+    def at(slot: Numeric) -> Leg:
         rows = {kind: iter(take(table, jnp.asarray(slot))) for kind, table in tables.items()}
-        return jax.tree.unflatten(structure, (next(rows[fixed]).astype(column.dtype) for column, fixed in kinds))
+        fields = (next(rows[fixed]).astype(column.dtype) for column, fixed in kinds)
+        return Leg(problem, *jax.tree.unflatten(structure, fields))
 
     return at

@@ -5,10 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.guarded import log_limit
+from jaxlat.numerics import Numeric, log_limit, quick_log
 from jaxlat.numerics.once import once
-from jaxlat.numerics.special import quick_log
 
 FAR = 200.0
 """A log spot that no grid reaches."""

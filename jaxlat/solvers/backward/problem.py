@@ -8,16 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
-from jaxlat.models import OneAsset
-from jaxlat.numerics import fusion
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.guarded import epsilon, quotient
-from jaxlat.numerics.loops import Value, if_any_in_chunk
+from jaxlat.models import OneAsset, is_escrowed
+from jaxlat.numerics import Numeric, Pair, Value, epsilon, fusion, if_any_in_chunk, quotient, with_slope
 from jaxlat.numerics.once import once
-from jaxlat.numerics.slopes import with_slope
 from jaxlat.numerics.stretch import Stretch
 from jaxlat.solvers.backward.grid import Grid, to_spots
-from jaxlat.solvers.timeline import guards_of
+from jaxlat.solvers.timeline import Period, guards_of
 
 Layers = tuple[Array, ...]
 """The values at the nodes, in each of the contract's states. A `Mesh` adds a first axis for its factors."""
@@ -48,18 +44,6 @@ class Problem(NamedTuple):
     """Whether the loops must allow reverse-mode differentiation."""
     mesh: Mesh | None = None
     """Without one, each period has evenly spaced nodes of its own."""
-
-    def logs(self, grid: Grid, time: Numeric) -> Array:
-        return grid.logs(self.nodes if self.mesh is None else self.mesh.places, time)
-
-    def spots(self, grid: Grid, time: Numeric) -> Array:
-        """Without any escrow."""
-        return to_spots(self.root, self.logs(grid, time))
-
-    def position(self, grid: Grid, logs: Array, time: Numeric) -> Array:
-        """Among the nodes."""
-        places = grid.places(logs, time)
-        return places if self.stretch is None else once(self.stretch.position(places))
 
     @property
     def stretch(self) -> Stretch | None:
@@ -109,7 +93,31 @@ class Problem(NamedTuple):
         return jnp.where(self.contract.american & (gain > barriers.rebate), gain, barriers.rebate)
 
 
-def gain_line(contract: SpotContract) -> tuple[Array, Array]:
+class Leg(NamedTuple):
+    """One period of a problem, on its grid. Times count from the period's start."""
+
+    problem: Problem
+    period: Period
+    grid: Grid
+
+    def logs(self, time: Numeric) -> Array:
+        mesh = self.problem.mesh
+        return self.grid.logs(mesh.places if mesh else self.problem.nodes, time)
+
+    def risky(self, time: Numeric) -> Array:
+        """The part of each node's spot that the vol acts on."""
+        return to_spots(self.problem.root, self.logs(time))
+
+    def spots(self, risky: Array, time: Numeric) -> Array:
+        return risky + self.period.escrow_at(time) if is_escrowed(self.problem.model) else risky
+
+    def position(self, logs: Array, time: Numeric) -> Array:
+        """Among the nodes."""
+        places, stretch = self.grid.places(logs, time), self.problem.stretch
+        return once(stretch.position(places)) if stretch else places
+
+
+def gain_line(contract: SpotContract) -> Pair:
     """The cash and the units of the asset that a linear gain pays."""
     return with_slope(contract.gain, jnp.zeros_like(contract.expiry))
 

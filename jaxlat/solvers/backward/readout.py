@@ -1,6 +1,5 @@
 """Values between the nodes: on another period's grid, and at today's spot."""
 
-from collections.abc import Callable
 from typing import cast
 
 import jax.numpy as jnp
@@ -9,33 +8,45 @@ from jax import Array, lax
 
 from jaxlat.contracts import SpotContract
 from jaxlat.contracts.events import Value, Values
-from jaxlat.models.present_values import is_escrowed
-from jaxlat.numerics.arrays import Numeric, choose, dot
-from jaxlat.numerics.guarded import at_least, clamp, epsilon, larger, log_limit
-from jaxlat.numerics.interpolation import lagrange_matrix
+from jaxlat.models import OneAsset, is_escrowed
+from jaxlat.numerics import (
+    Function,
+    Numeric,
+    Pair,
+    at_least,
+    cell_of,
+    choose,
+    clamp,
+    dot,
+    epsilon,
+    forward_differences,
+    lagrange_matrix,
+    larger,
+    log_limit,
+    newton,
+    polynomial,
+    take,
+    with_slope,
+)
 from jaxlat.numerics.once import once
-from jaxlat.numerics.slopes import with_slope
-from jaxlat.numerics.stencil import cell_of, forward_differences, newton, polynomial, take
-from jaxlat.solvers.backward.grid import Grid, to_spots
-from jaxlat.solvers.backward.problem import Layers, Problem
-from jaxlat.solvers.timeline import Period
+from jaxlat.solvers.backward.problem import Layers, Leg
 
 _STENCIL = 6
 LEAST_SPOT = 1e-10
 """It stands in for a spot of 0, which has no log."""
 
 
-def value_today(problem: Problem, period: Period, grid: Grid, layers: Layers) -> Array:
-    """The value at today's spot and factor, which carry their derivatives, given the first period."""
-    contract, spot = problem.contract, problem.model.spot
+def value_today(leg: Leg, model: OneAsset, layers: Layers) -> Array:
+    """The value at the `model`'s own spot and factor, which carry their derivatives, given the first leg."""
+    problem, spot = leg.problem, model.spot
     if problem.mesh is not None:
-        layers = tuple(_at_factor(problem.mesh.factors, values, problem.model.factor()) for values in layers)
-    risky = spot - period.escrow_at(0) if is_escrowed(problem.model) else spot
+        layers = tuple(_at_factor(problem.mesh.factors, values, model.factor()) for values in layers)
+    risky = spot - leg.period.escrow_at(0) if is_escrowed(model) else spot
     values, risky = [], at_least(risky, LEAST_SPOT)
     for state, layer in enumerate(layers, start=1):
-        reading = Reading(problem, grid, layer, bounded=problem.guards is not None and state == len(layers))
-        values.append(reading.with_exercise(period, risky) if problem.early and state == 1 else reading.at_spot(risky))
-    return after_todays_events(contract, spot, tuple(values))
+        reading = Reading(leg, layer, bounded=problem.guards is not None and state == len(layers))
+        values.append(reading.with_exercise(spot, risky) if problem.early and state == 1 else reading.at_spot(risky))
+    return after_todays_events(problem.contract, spot, tuple(values))
 
 
 def after_todays_events(contract: SpotContract, spot: Array, values: Values) -> Array:
@@ -66,7 +77,7 @@ class Today:
     def maximum(self, first: Value, second: Value) -> Array:
         return larger(*_plain((second, first)))
 
-    def sampled(self, payoff: Callable[[Array], Array]) -> Array:
+    def sampled(self, payoff: Function) -> Array:
         return payoff(self.spots)
 
 
@@ -90,10 +101,9 @@ class Reading:
     If they are `bounded`, they are smooth only between the barriers, and its stencil slides off those.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, values: Array, bounded: bool) -> None:
-        self.problem, self.grid, self.values, self.bounded = problem, grid, values, bounded
-        self.logs, self.top = problem.logs(grid, 0), len(values) - 1
-        self.spots = to_spots(problem.root, self.logs)
+    def __init__(self, leg: Leg, values: Array, bounded: bool) -> None:
+        self.leg, self.values, self.bounded, self.root, grid = leg, values, bounded, leg.problem.root, leg.grid
+        self.spots, self.top = leg.risky(0), len(values) - 1
         self.low: Numeric = jnp.clip(grid.lowest, 0, self.top) if bounded else 0
         self.high: Numeric = jnp.clip(grid.highest, 0, self.top) if bounded else self.top
 
@@ -105,7 +115,7 @@ class Reading:
         """At a vector of spots. Beyond the grid the values are straight, and past a barrier they go on smoothly."""
         # Less its straight upper end a call is bounded, so that a polynomial in the log suits it at any spacing.
         trend = _slope(self.spots[-2:], self.values[-2:])
-        values, position = self.values - trend * self.spots, self.problem.position(self.grid, logs, 0)
+        values, position = self.values - trend * self.spots, self.leg.position(logs, 0)
         within = clamp(position, self.low, self.high)
         first = self._first(within, self.low, self.high)
         # XLA does not vectorise a look-up, nor what it fuses with one. So the differences are taken beforehand.
@@ -117,37 +127,37 @@ class Reading:
             beyond = jnp.clip(position - within, -4, 4)
             below = polynomial(_window(values, self.low, 3), beyond)
             above = polynomial(_window(values, self.high - 2, 3), beyond + 2)
-            result = jnp.where((position < self.low) & (self.grid.lowest >= 0), below, result)
-            result = jnp.where((position > self.high) & (self.grid.highest <= self.top), above, result)
+            result = jnp.where((position < self.low) & (self.leg.grid.lowest >= 0), below, result)
+            result = jnp.where((position > self.high) & (self.leg.grid.highest <= self.top), above, result)
         return result + trend * spots
 
     def at_spot(self, spot: Array, smooth: tuple[Numeric, Numeric] | None = None) -> Array:
         """At one spot, from the nodes of a `smooth` stretch as far as it has enough."""
         position = self._position(spot)
         first = self._first(lax.stop_gradient(position), *(smooth or (self.low, self.high)))
-        values, logs = (_window(x, first, _STENCIL) for x in (self.values, self.logs))
+        values, logs = _window(self.values, first, _STENCIL), _window(self.leg.logs(0), first, _STENCIL)
         # Less its chord, a value that is straight in the spot is read exactly. Moves from the root keep their digits.
-        moves = self.problem.root * jnp.expm1(jnp.minimum(logs, log_limit(logs)))
+        moves = self.root * jnp.expm1(jnp.minimum(logs, log_limit(logs)))
         trend = _slope(moves[:: _STENCIL - 1], values[:: _STENCIL - 1])
-        return polynomial(values - trend * moves, position - first) + trend * (spot - self.problem.root)
+        return polynomial(values - trend * moves, position - first) + trend * (spot - self.root)
 
-    def with_exercise(self, period: Period, risky: Array) -> Array:
+    def with_exercise(self, spot: Array, risky: Array) -> Array:
         """At today's spot. The value's curvature jumps at the exercise boundary, so only held nodes are read."""
-        contract, position = self.problem.contract, lax.stop_gradient(self._position(risky))
-        low, high = self._held_around(period, position)
-        value, slope = with_slope(lambda spot: self.at_spot(spot, (low, high)), risky)
-        gain, gain_slope = with_slope(contract.gain, self.problem.model.spot)
+        contract, position = self.leg.problem.contract, lax.stop_gradient(self._position(risky))
+        low, high = self._held_around(position)
+        value, slope = with_slope(lambda risky: self.at_spot(risky, (low, high)), risky)
+        gain, gain_slope = with_slope(contract.gain, spot)
         # Past the exercise boundary the held side's parabola turns back up, away from the payoff.
         turned = jnp.where(slope < gain_slope, position < low, position > high)
         return jnp.where(contract.american & ((low > high) | turned), gain, value)
 
-    def _held_around(self, period: Period, position: Array) -> tuple[Array, Array]:
+    def _held_around(self, position: Array) -> Pair:
         """The first and the last node of the stretch about `position` on which the option is not exercised."""
-        contract, nodes, grid = self.problem.contract, self.problem.nodes, self.grid
-        spots = self.spots + period.escrow_at(0)
+        problem, period, grid = self.leg
+        contract, nodes, spots = problem.contract, problem.nodes, self.leg.spots(self.spots, 0)
         gains = contract.gain(spots)
         # The lattice's partial step leaves exercised nodes a second-order hair off the payoff.
-        glide = 0 if self.problem.mesh else (abs(grid.velocity) + abs(period.carry)) * period.length / grid.steps
+        glide = 0 if problem.mesh else (abs(grid.velocity) + abs(period.carry)) * period.length / grid.steps
         slack = (8 * epsilon(spots) + glide**2 / 8) * (abs(self.values) + spots)
         exercised = contract.american & (self.values - gains < slack) & (abs(gains) > slack)
         exercised &= (nodes > self.low) & (nodes < self.high)
@@ -161,7 +171,7 @@ class Reading:
         return jnp.maximum(self.low, below + 1), jnp.minimum(self.high, above - 1)
 
     def _position(self, spot: Array) -> Array:
-        return self.problem.position(self.grid, jnp.log1p((spot - self.problem.root) / self.problem.root), 0)
+        return self.leg.position(jnp.log1p((spot - self.root) / self.root), 0)
 
     def _first(self, position: Array, low: Numeric, high: Numeric) -> Array:
         """The stencil's first node. If it does not fit from `low` to `high`, it still crosses no barrier."""

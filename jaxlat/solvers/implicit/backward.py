@@ -14,14 +14,9 @@ from jax import Array, lax
 from jaxlat.batching import Sharing
 from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
-from jaxlat.models import Affine, Diffusion, Heston, LocalVol, OneAsset
-from jaxlat.models.curve import integral
-from jaxlat.models.present_values import is_escrowed, pays_cash
-from jaxlat.numerics.arrays import Mask
-from jaxlat.solvers.backward.bounds import within_bounds
-from jaxlat.solvers.backward.driver import BackwardSolver, Scheme, limit_route, roll_back
-from jaxlat.solvers.backward.grid import Grid
-from jaxlat.solvers.backward.problem import Mesh
+from jaxlat.models import Affine, Diffusion, Heston, LocalVol, OneAsset, integral, is_escrowed, pays_cash
+from jaxlat.numerics import Mask, Pair
+from jaxlat.solvers.backward import BackwardSolver, Grid, Mesh, Scheme, limit_route, roll_back, within_bounds
 from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.implicit.extent import FURTHEST
 from jaxlat.solvers.implicit.layout import Layout
@@ -45,7 +40,7 @@ _UNSETTLED = 0.1
 """The share of the spot plus the price by which two meshes may differ before neither is believed."""
 
 
-class BackwardEquation(BackwardSolver[OneAsset]):
+class BackwardEquation(BackwardSolver):
     """Finite differences, extrapolated from a coarse mesh of these sizes and from one twice as fine."""
 
     cells: int
@@ -134,7 +129,7 @@ class BackwardEquation(BackwardSolver[OneAsset]):
     def resolution(self) -> float:
         return 4 / self.cells
 
-    def _extrapolated(self, contract: SpotContract, model: OneAsset) -> tuple[Array, Array]:
+    def _extrapolated(self, contract: SpotContract, model: OneAsset) -> Pair:
         """The price, and the gap between the two results that it is extrapolated from."""
         unit = jnp.ones_like(contract.expiry)
         if "strike" in self.shares:

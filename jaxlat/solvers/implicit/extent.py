@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.models.present_values import is_escrowed
-from jaxlat.numerics.arrays import running_sum
-from jaxlat.numerics.guarded import larger
-from jaxlat.solvers.backward.grid import to_spots
-from jaxlat.solvers.backward.problem import Problem
+from jaxlat.models import is_escrowed
+from jaxlat.numerics import larger, running_sum
+from jaxlat.solvers.backward import Problem, to_spots
 from jaxlat.solvers.timeline import Period
 
 DEVIATIONS = 5.0

@@ -17,13 +17,19 @@ from jax import Array, lax
 from jaxlat.batching import WHOLE_MODEL, Sharing
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
-from jaxlat.models import LocalVol
-from jaxlat.models.curve import stretch_at
-from jaxlat.models.present_values import discount, pays_cash
-from jaxlat.numerics.arrays import dot, is_traced
-from jaxlat.numerics.guarded import at_least, larger, magnitude, smaller
-from jaxlat.numerics.loops import largest_in_chunk
-from jaxlat.numerics.stencil import cell_of, lagrange_weights
+from jaxlat.models import LocalVol, discount, pays_cash, stretch_at
+from jaxlat.numerics import (
+    Pair,
+    at_least,
+    dot,
+    is_traced,
+    lagrange_weights,
+    larger,
+    largest_in_chunk,
+    magnitude,
+    smaller,
+    stencil,
+)
 from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE
 from jaxlat.record import date_tolerance
 from jaxlat.solvers.base import Route, Solver, rounding_error
@@ -56,8 +62,7 @@ class ForwardEquation(Solver[Vanilla, LocalVol]):
     handles = ({Vanilla, LocalVol, Term.CURVES, Term.CASH_DIVIDENDS, Term.PROPORTIONAL_DIVIDENDS},)
 
     def price(self, contract: Vanilla, model: LocalVol) -> Array:
-        grid = _Grid(self.nodes, model.spot.dtype)
-        periods = self._periods(model)
+        grid, periods = _Grid(self.nodes, model.spot.dtype), self._periods(model)
         forwards, table = _solve(model, periods, grid, contract.expiry)
 
         # An expiry on an ex-date is read from the start of the next period, when the dividend has been paid.
@@ -77,7 +82,7 @@ class ForwardEquation(Solver[Vanilla, LocalVol]):
         time_value = jnp.sum(in_time[:, None] * weights[None] * rows) + offset
         # A dividend cannot take the spot below 0, which leaves its mean above the forward by the time value at 0.
         excess = jnp.where(contract.is_call, 0, table[slot, 0, 0])
-        intrinsic = jnp.where(x > 1, jnp.where(contract.is_call, 0, x - 1), jnp.where(contract.is_call, 1 - x, 0))
+        intrinsic = jnp.where((x > 1) == contract.is_call, 0, contract.sign * (1 - x))
         value = at_least(intrinsic + time_value - excess, 0.0)
         value = -at_least(-value, jnp.where(contract.is_call, -jnp.inf, -x))  # a put is worth at most its strike
         return discount(model.rate, expiry) * forward * value
@@ -133,16 +138,13 @@ class _Grid:
         The offset removes the time value's kink at x = 1, so that what is interpolated is the call or the put.
         """
         logs = jnp.log(jnp.clip(x, math.exp(-_REACH), math.exp(_REACH)))
-        place = jnp.arcsinh(logs / self.finest) / self.spacing
-        first = jnp.clip(cell_of(place) - (_STENCIL // 2 - 1), -self.nodes, self.nodes + 1 - _STENCIL)
-        steps = jnp.expand_dims(jnp.arange(_STENCIL, dtype=self.dtype), range(1, x.ndim + 1))
-        weights = jnp.moveaxis(lagrange_weights(place - first, _STENCIL), -1, 0)
-        index = (first[None] + steps).astype(np.int32) + self.nodes
+        first, weights = stencil(jnp.arcsinh(logs / self.finest) / self.spacing + self.nodes, len(self.logs), _STENCIL)
+        index, weights = jnp.stack([first + k for k in range(_STENCIL)]), jnp.moveaxis(weights, -1, 0)
         across = larger(jnp.where(x > 1, -1, 1)[None] * self.gains[index], 0)
         return index, weights, jnp.sum(weights * across, axis=0)
 
     def advance(self, values: Array, model: LocalVol, period: Period, forward: Array, steps: int) -> Array:
-        """The time values after each of so many equal steps through a period that opens with this forward."""
+        """The time values as a period opens with this forward, and after each of so many equal steps through it."""
         row, length = model.vols[stretch_at(model.times, period.middle[None])[0]], period.length / steps
 
         # The nodes drift through the surface with the forward. Two Gauss points give that as a line in time.
@@ -151,7 +153,7 @@ class _Grid:
             for share in (0.5 - _GAUSS, 0.5 + _GAUSS)
         )
 
-        def step(values: Array, number: Array) -> tuple[Array, Array]:
+        def step(values: Array, number: Array) -> Pair:
             vols = (early + late) / 2 + (late - early) * ((number + 0.5) / steps - 0.5) / (2 * _GAUSS)
             variance = length * vols**2
             operator, source = self.diffusion.times(variance), self.source * variance
@@ -159,7 +161,7 @@ class _Grid:
             values += solve(rate + (1 / 2 - IMPLICIT_SHARE) * operator(solve(rate)))
             return values, values
 
-        return lax.scan(step, values, jnp.arange(steps, dtype=self.dtype))[1]
+        return jnp.vstack([values, lax.scan(step, values, jnp.arange(steps, dtype=self.dtype))[1]])
 
     def pay(self, values: Array, paid: Array, left: Array) -> Array:
         """The time values once the share `paid` of the forward has gone in cash, and the share `left` is the new one.
@@ -199,18 +201,17 @@ def _times_of_variance(model: LocalVol, variances: Array, rates: Array) -> Array
     return starts[row] + (variances - built[row]) / rates[row]
 
 
-def _solve(model: LocalVol, periods: Period, coarse: _Grid, horizon: Array) -> tuple[Array, Array]:
+def _solve(model: LocalVol, periods: Period, coarse: _Grid, horizon: Array) -> Pair:
     """Each period's opening forward, and its time values by step and node. Periods after `horizon` are skipped."""
     fine = _Grid(2 * coarse.nodes, coarse.dtype)
 
     def cross(state: _State, period: Period) -> tuple[_State, Array]:
         rough = coarse.advance(state.coarse, model, period, state.forward, _STEPS)
         close = fine.advance(state.fine, model, period, state.forward, 2 * _STEPS)
-        rows = extrapolated(jnp.vstack([state.fine, close])[::2, ::2], jnp.vstack([state.coarse, rough]))
         state = _State(state.forward * period.kept * jnp.exp(period.carry * period.length), rough[-1], close[-1])
         if pays_cash(model):
             state = lax.cond(period.ex_date, pay, lambda state, _: state, state, period.cash)
-        return state, rows
+        return state, extrapolated(close[::2, ::2], rough)
 
     def pay(state: _State, cash: Array) -> _State:
         paid = cash / state.forward
@@ -220,7 +221,7 @@ def _solve(model: LocalVol, periods: Period, coarse: _Grid, horizon: Array) -> t
     def skip(state: _State, period: Period) -> tuple[_State, Array]:
         return state, jnp.broadcast_to(state.coarse, (_STEPS + 1, len(state.coarse)))
 
-    def visit(state: _State, each: tuple[Period, Array]) -> tuple[_State, tuple[Array, Array]]:
+    def visit(state: _State, each: tuple[Period, Array]) -> tuple[_State, Pair]:
         later, rows = lax.cond(each[1], jax.checkpoint(cross), skip, state, each[0])
         return later, (state.forward, rows)
 

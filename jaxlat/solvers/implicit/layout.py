@@ -11,12 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics.arrays import choose, running_sum, sum_after
-from jaxlat.numerics.guarded import clamp, larger, or_one
-from jaxlat.numerics.stencil import cell_of
+from jaxlat.numerics import Pair, cell_of, choose, clamp, larger, or_one, running_sum, sum_after
 from jaxlat.numerics.stretch import Stretch
-from jaxlat.solvers.backward.grid import Grid
-from jaxlat.solvers.backward.problem import Mesh, Problem, payoff_breaks
+from jaxlat.solvers.backward import Grid, Mesh, Problem, payoff_breaks
 from jaxlat.solvers.implicit.extent import DEVIATIONS, extent_of
 from jaxlat.solvers.timeline import Period, ends_on_any, event_schedules
 
@@ -186,7 +183,7 @@ class Layout:
         node = jnp.round((anchor - (low + high) / 2) / spacing + cells / 2)
         return stretch._replace(first=2 * (anchor / spacing - node), spacing=spacing / 2), 2 * node, 2 * (node + across)
 
-    def _steps(self, steps: Array) -> tuple[Array, Array]:
+    def _steps(self, steps: Array) -> Pair:
         """Each period's coarse steps, and the root of the time since a kink at its end over that at its start.
 
         A kink spreads as that root does, so steps are even in it. Time here counts mostly by its variance.

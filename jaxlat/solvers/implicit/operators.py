@@ -1,6 +1,5 @@
 """Differences on unevenly spaced nodes, for the forward and the backward equation."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -8,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxlat.models import Jumps
-from jaxlat.numerics import tridiagonal
-from jaxlat.numerics.arrays import Numeric, namespace
+from jaxlat.numerics import Function, Numeric, Pair, namespace, tridiagonal
 from jaxlat.solvers.analytic.vanilla import black_with_limits
 
 _FACTOR_POINTS = 5
@@ -46,24 +44,24 @@ class Operator(NamedTuple):
         below, above = tridiagonal.shifted(values, 1), tridiagonal.shifted(values, -1)
         return self.up * (above - values) + self.down * (below - values)
 
-    def implicit_solver(self, decay: Numeric = 0.0) -> Callable[[Array], Array]:
+    def implicit_solver(self, decay: Numeric = 0.0) -> Function:
         """From `known`, it finds the `values` for which (1 + decay) * values - self(values) = known."""
         return tridiagonal.solver(-self.down, 1 + decay + self.down + self.up, -self.up)
 
 
-def gaps(nodes: Array) -> tuple[Array, Array]:
+def gaps(nodes: Array) -> Pair:
     """From each node to the one below, and to the one above. Each end repeats its only gap."""
     xp, rises = namespace(nodes), nodes[..., 1:] - nodes[..., :-1]
     return xp.concatenate([rises[..., :1], rises], axis=-1), xp.concatenate([rises, rises[..., -1:]], axis=-1)
 
 
-def relative_gaps(logs: Array) -> tuple[Array, Array]:
+def relative_gaps(logs: Array) -> Pair:
     """The gaps between spots, as shares of each node's own."""
     xp, (below, above) = namespace(logs), gaps(logs)
     return -xp.expm1(-below), xp.expm1(above)
 
 
-def factor_differences(nodes: Array) -> tuple[Array, Array]:
+def factor_differences(nodes: Array) -> Pair:
     """The matrices of half the second derivative and of the first, from the polynomial through the nearest nodes.
 
     The weights are in the barycentric form of Berrut and Trefethen (2004), section 9.3. The ends have no curvature.

@@ -17,20 +17,24 @@ from jax import Array, lax
 
 from jaxlat.contracts.events import BetweenDates
 from jaxlat.models import Coefficients, LocalVol
-from jaxlat.models.present_values import is_escrowed
-from jaxlat.numerics import tridiagonal
-from jaxlat.numerics.arrays import Numeric, choose, dot
-from jaxlat.numerics.guarded import clamp, epsilon, larger, quotient, smaller
+from jaxlat.numerics import (
+    Numeric,
+    choose,
+    clamp,
+    dot,
+    epsilon,
+    larger,
+    largest_in_chunk,
+    quotient,
+    smaller,
+    tridiagonal,
+)
 from jaxlat.numerics.linear import inverse_unpivoted
-from jaxlat.numerics.loops import largest_in_chunk
 from jaxlat.numerics.once import once
 from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE, shifted
-from jaxlat.solvers.backward.driver import State
-from jaxlat.solvers.backward.grid import Grid, to_spots
-from jaxlat.solvers.backward.problem import Layers, Mesh, Problem, gain_line
+from jaxlat.solvers.backward import Layers, Leg, Mesh, Problem, State, gain_line, to_spots
 from jaxlat.solvers.implicit.layout import longest_step, time_after
 from jaxlat.solvers.implicit.operators import Operator, factor_differences, gaps, jump_matrix, relative_gaps
-from jaxlat.solvers.timeline import Period
 
 _TWO_FACTOR_SHARE = 1 / 3
 """The least share of a step that may be implicit, at any correlation (in 't Hout and Mishra 2011)."""
@@ -53,11 +57,12 @@ class ImplicitSteps:
             self.coefficients = _averaged(problem, self.mesh.factors, spots, spots)
         self.factor_differences = factor_differences(self.mesh.factors) if len(self.mesh.factors) > 1 else None
 
-    def __call__(self, problem: Problem, period: Period, grid: Grid, state: State, done: Array, most: int) -> State:
+    def __call__(self, leg: Leg, state: State, done: Array, most: int) -> State:
+        problem, period, grid = leg
         done = jnp.minimum(done, grid.steps)
         last = jnp.minimum(done + most, grid.steps)
         midway = (time_after(period, grid, done) + time_after(period, grid, last)) / 2
-        equation = _Equation(problem, self, period, grid, midway)
+        equation = _Equation(leg, self, midway)
 
         def step(number: Array, state: State) -> State:
             counts = jnp.minimum(done + number.astype(done.dtype) + np.arange(2, dtype=done.dtype), last)
@@ -130,17 +135,17 @@ class _Factor:
 class _Equation:
     """The pricing equation during one block of steps, with its coefficients as they stand `midway`."""
 
-    def __init__(self, problem: Problem, scheme: ImplicitSteps, period: Period, grid: Grid, midway: Array) -> None:
-        self.problem, self.period, self.grid, self.blurred = problem, period, grid, scheme.blurred
-        self.midway, mesh, logs = midway, scheme.mesh, problem.logs(grid, midway)
-        self.risky, self.velocities = to_spots(problem.root, logs)[None], grid.velocities(mesh.places)[None]
+    def __init__(self, leg: Leg, scheme: ImplicitSteps, midway: Array) -> None:
+        self.problem, self.period, self.grid = problem, period, grid = self.leg = leg
+        self.contract, self.midway, self.blurred, mesh = problem.contract, midway, scheme.blurred, scheme.mesh
+        self.risky, self.velocities = leg.risky(midway)[None], grid.velocities(mesh.places)[None]
         date, spots = self._date(midway), self._spots(midway)
         terms = problem.contract.between_dates(date, spots)
         self.terms = terms or BetweenDates()
         self.decay, self.source = period.rate + self.terms.hazard, self.terms.hazard * self.terms.at_default
         self.growth = period.carry + self.terms.hazard * self.terms.default_drop
 
-        ratios, jumps = scheme.spots or _Spots(problem, logs), problem.model.jumps
+        ratios, jumps = scheme.spots or _Spots(problem, leg.logs(midway)), problem.model.jumps
         drift = self.growth - self.velocities - (0 if jumps is None else jumps.compensation)
         below, above, self.jumps = ratios.below, ratios.above, ratios.jumps
         self.forced = ((problem.nodes <= grid.lowest) | (problem.nodes >= grid.highest))[None]
@@ -223,7 +228,7 @@ class _Equation:
 
     def _exercise(self, shortfall: Array, gain: Array, spots: Array, dt: Array) -> Array:
         """What exercise adds over one step, where holding falls short of the gain."""
-        contract, (_, units) = self.problem.contract, gain_line(self.problem.contract)
+        contract, (_, units) = self.contract, gain_line(self.contract)
         cost = larger(dt * (self.decay * gain - self.growth * units * spots - self.source), 0)
         paid = larger(shortfall, 0)
         if self.blurred:
@@ -239,9 +244,8 @@ class _Equation:
 
         Sampling the kink there would err as the spacing, and this (Shortley and Weller 1938) only as its square.
         """
-        contract = self.problem.contract
-        cash, units = gain_line(contract)
-        forces = contract.american & (units > 0) & (self.terms.call_price < np.inf)
+        cash, units = gain_line(self.contract)
+        forces = self.contract.american & (units > 0) & (self.terms.call_price < np.inf)
         break_even = (jnp.where(forces, self.terms.call_price, 0) - cash) / jnp.where(forces, units, 1)
         self.call_level = jnp.where(forces, jnp.clip(self.terms.call_trigger, break_even, 1e15), 1e15)
         self.called = spots + 1e-3 * above * self.risky >= self.call_level
@@ -254,10 +258,10 @@ class _Equation:
         if (barriers := self.problem.guards) is None:
             return gain
         value = self.problem.on_barrier(barriers, layers, gain)
-        return jnp.where(self.called, gain, value) if self.problem.contract.has_running_terms else value
+        return jnp.where(self.called, gain, value) if self.contract.has_running_terms else value
 
     def _after_calls(self, values: Array, time: Array) -> Array:
-        spots, contract = self._spots(time), self.problem.contract
+        spots, contract = self._spots(time), self.contract
         if (terms := contract.between_dates(self._date(time), spots)) is None:
             return values
         gain = jnp.where(contract.american, contract.gain(spots), -np.inf)
@@ -267,8 +271,7 @@ class _Equation:
 
     def _spots(self, time: Array) -> Array:
         velocities = self.velocities if self.problem.widens else self.grid.velocity
-        risky = self.risky * jnp.exp(velocities * (time - self.midway))
-        return risky + self.period.escrow_at(time) if is_escrowed(self.problem.model) else risky
+        return self.leg.spots(self.risky * jnp.exp(velocities * (time - self.midway)), time)
 
     def _date(self, time: Array) -> Array:
         """At a period's very ends, rounding could pick its neighbour's terms."""

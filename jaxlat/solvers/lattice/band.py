@@ -17,10 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics import fusion
-from jaxlat.numerics.arrays import Numeric, total
-from jaxlat.numerics.guarded import epsilon, log_limit
-from jaxlat.numerics.loops import set_interior
+from jaxlat.numerics import Function, Numeric, epsilon, fusion, log_limit, set_interior, total
 
 _BLOCK = 64
 """Steps between re-centrings."""
@@ -78,7 +75,7 @@ class Band(NamedTuple):
         return 4 * math.ceil(max(interior, 1) / 4) + 2
 
 
-def roll_back(tree: Tree, steps: int, band: Band, start: Callable[[Array], Array], rule: Rule) -> Array:
+def roll_back(tree: Tree, steps: int, band: Band, start: Function, rule: Rule) -> Array:
     """The values at the root and its `band.margin` neighbours on each side.
 
     `start` gives the values of step `steps` from its levels: its spots, as multiples of the root's.

@@ -8,13 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics import fusion
-from jaxlat.numerics.arrays import running_sum, total, with_edges
-from jaxlat.numerics.loops import largest_in_chunk
-from jaxlat.numerics.stencil import cell_of
-from jaxlat.solvers.backward.driver import State
-from jaxlat.solvers.backward.grid import Grid
-from jaxlat.solvers.backward.problem import Layers, Mesh, Problem
+from jaxlat.numerics import Numeric, cell_of, fusion, largest_in_chunk, running_sum, total, with_edges
+from jaxlat.solvers.backward import Grid, Layers, Leg, Mesh, Problem, State
 from jaxlat.solvers.lattice.reach import reach_of
 from jaxlat.solvers.timeline import Period
 
@@ -45,21 +40,22 @@ def lay_out(problem: Problem, periods: Period, steps: Array, cells_a_deviation: 
     return Mesh(None, problem.nodes, 0 * spacing[None]), grids
 
 
-def advance(problem: Problem, period: Period, grid: Grid, state: State, done: Array, most: int) -> State:
+def advance(leg: Leg, state: State, done: Array, most: int) -> State:
     """The grid's `timing` is each step's variance, in squared cells."""
+    problem, period, grid = leg
     left = jnp.clip(grid.steps - done, 0, most)
     loss, distances = -jnp.expm1(-period.rate * period.length / grid.steps), np.arange(1, _TAPS + 1, dtype=done.dtype)
     # A CPU works out a table in one kernel. On an accelerator, taking each entry from it would be a launch.
     weights = [_weight(grid.timing, each) for each in distances] if fusion.reach() else _weight(grid.timing, distances)
 
-    def convolved(number: Array | int, padded: Array) -> Array:
+    def convolved(number: Numeric, padded: Array) -> Array:
         """Written as a change, float32 does not round the weights' sum."""
         near = [padded[:, start : start + len(problem.nodes)] for start in range(2 * _TAPS + 1)]
         values, pairs = near[_TAPS], enumerate(weights, start=1)
         mean = values + total(weight * (near[_TAPS - k] + near[_TAPS + k] - 2 * values) for k, weight in pairs)
         return with_edges(jnp.where(number < left, mean - loss * mean, values), _TAPS)
 
-    def step(number: Array | int, layers: Layers) -> Layers:
+    def step(number: Numeric, layers: Layers) -> Layers:
         return tuple(convolved(number, each) for each in layers)
 
     # Carried by the loop, the padding is done once. Fused into the sum, it would stop that from vectorising.

@@ -10,11 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
-from jaxlat.models import OneAsset
-from jaxlat.models.present_values import is_escrowed
-from jaxlat.numerics.arrays import running_sum
-from jaxlat.numerics.guarded import larger
-from jaxlat.solvers.backward.problem import Problem
+from jaxlat.models import OneAsset, is_escrowed
+from jaxlat.numerics import larger, running_sum
+from jaxlat.solvers.backward import Problem
 from jaxlat.solvers.lattice.reach import vol_at
 from jaxlat.solvers.timeline import Period
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -12,13 +11,9 @@ from jax import Array, lax
 from jaxlat.batching import Sharing
 from jaxlat.contracts import SpotContract
 from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
-from jaxlat.models import OneAsset
-from jaxlat.models.curve import integral
-from jaxlat.models.present_values import pays_cash
-from jaxlat.numerics import fusion
-from jaxlat.solvers.backward.bounds import with_exercise_today, within_bounds
-from jaxlat.solvers.backward.driver import BackwardSolver, Scheme, roll_back
-from jaxlat.solvers.backward.problem import Problem
+from jaxlat.models import OneAsset, integral, pays_cash
+from jaxlat.numerics import Function, fusion
+from jaxlat.solvers.backward import BackwardSolver, Problem, Scheme, roll_back, with_exercise_today, within_bounds
 from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.lattice import convolution, corridor, scales, step
 from jaxlat.solvers.lattice.layout import Resolution, cell_count, lay_out, node_count, step_budget
@@ -36,7 +31,7 @@ _UNRESOLVED = 0.01
 """An error, as a share of the spot plus the price, at which `evaluate` reports a failure in place of the price."""
 
 
-class EventLattice(BackwardSolver[OneAsset]):
+class EventLattice(BackwardSolver):
     """A trinomial lattice whose price is smooth in the inputs.
 
     The spot enters only through an interpolant over the nodes at time 0, so one rollback can serve many spots.
@@ -187,6 +182,6 @@ class DateToDate(EventLattice):
         return 1.8 * (steps / 3) ** 0.5
 
 
-def _at_each(value: Callable[[Array], Array], shares: tuple[float, ...], dtype: np.dtype) -> Array:
+def _at_each(value: Function, shares: tuple[float, ...], dtype: np.dtype) -> Array:
     ladder = np.asarray(shares, dtype)
     return value(ladder[0])[None] if len(shares) == 1 else lax.map(value, ladder)

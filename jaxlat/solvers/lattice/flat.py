@@ -14,9 +14,7 @@ from jax import Array, lax
 from jaxlat.contracts import Custom, SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.extrapolation import richardson
-from jaxlat.numerics.guarded import epsilon, larger
+from jaxlat.numerics import Numeric, Pair, epsilon, larger, richardson
 from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.lattice.band import HOLD, Band, Rule, Tree, roll_back
 from jaxlat.solvers.lattice.pasting import CURVATURE_STEPS, expansion, paste, value_at
@@ -107,7 +105,7 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
         reach = 14 if not isinstance(contract, Vanilla) else 4.8 if self.steps <= 128 else 6
         return Band(reach, margin=5, symmetric=True, stages=self.stages)
 
-    def _expansion(self, contract: SpotContract, model: Flat, root: Array) -> tuple[Array, Array]:
+    def _expansion(self, contract: SpotContract, model: Flat, root: Array) -> Pair:
         """The value's Taylor coefficients in spot / root - 1, and whether the option is held at the root."""
         payoff = payoff_of(contract, model, root)
         dt = contract.expiry / self.steps
@@ -120,7 +118,7 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
         # Only a vanilla's exercise region is known to lie below.
         away = drift / spacing if isinstance(contract, Vanilla) else 0.0
 
-        def terms(levels: Array, step: Numeric) -> tuple[Array, Array]:
+        def terms(levels: Array, step: Numeric) -> Pair:
             return payoff.exercise(levels), payoff.waiting_cost(levels, dt)
 
         # After one exact step the nodes still alias exp(-2 pi**2 / 3) of a jump, and after two its square.

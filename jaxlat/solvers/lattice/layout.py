@@ -13,10 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
-from jaxlat.numerics.arrays import Numeric, running_sum
-from jaxlat.numerics.guarded import larger, log_limit, quotient
-from jaxlat.solvers.backward.grid import Grid, to_logs
-from jaxlat.solvers.backward.problem import Problem
+from jaxlat.numerics import Numeric, larger, log_limit, quotient, running_sum
+from jaxlat.solvers.backward import Grid, Problem, to_logs
 from jaxlat.solvers.lattice import corridor
 from jaxlat.solvers.lattice.corridor import SPARE_NODES
 from jaxlat.solvers.lattice.reach import Reach, deviations_kept, reach_of

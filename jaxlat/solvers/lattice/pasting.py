@@ -17,10 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlat.numerics.arrays import Numeric, total
-from jaxlat.numerics.guarded import larger, smaller, tiny
-from jaxlat.numerics.interpolation import taylor_coefficients
-from jaxlat.numerics.quadrature import gauss_legendre
+from jaxlat.numerics import Numeric, Pair, gauss_legendre, larger, smaller, taylor_coefficients, tiny, total
 
 CURVATURE_STEPS = 1024
 """Enough steps to bring volga within 0.1% of vega / vol for 95% of American options."""
@@ -68,7 +65,7 @@ def _distance(hold: Array, exercise: Array, cost: Array, outer: Numeric) -> Arra
 
 
 @functools.partial(_paste.defjvp, symbolic_zeros=True)
-def _paste_slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _paste_slopes(primals: tuple, tangents: tuple) -> Pair:
     """Autodiff's derivative, with one division in place of four."""
     hold, exercise, cost, outer, bend = primals
     y = _distance(hold, exercise, cost, outer)
@@ -94,7 +91,7 @@ def paste_by_lines(hold: Array, exercise: Array, cost: Array, outer: float) -> A
 
 
 @paste_by_lines.defjvp
-def _slopes_of_paste(outer: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _slopes_of_paste(outer: float, primals: tuple, tangents: tuple) -> Pair:
     return paste_by_lines(*primals, outer), jax.jvp(functools.partial(paste, outer=outer), primals, tangents)[1]
 
 

@@ -7,11 +7,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Mask, Numeric, choose
-from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.normal import quick_cdf
-from jaxlat.numerics.quadrature import moment_samples
-from jaxlat.numerics.slopes import with_curvature
+from jaxlat.numerics import Mask, Numeric, choose, larger, moment_samples, quick_cdf, with_curvature
 from jaxlat.solvers.analytic.vanilla import black
 from jaxlat.solvers.lattice.band import Tree
 from jaxlat.solvers.symmetry import as_put

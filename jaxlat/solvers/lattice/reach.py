@@ -7,12 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import SpotContract
-from jaxlat.models import OneAsset
-from jaxlat.models.curve import value_at
-from jaxlat.models.present_values import pays_from_spot
-from jaxlat.numerics.arrays import running_sum
-from jaxlat.solvers.backward.grid import to_spots
-from jaxlat.solvers.backward.problem import Problem
+from jaxlat.models import OneAsset, pays_from_spot, value_at
+from jaxlat.numerics import Pair, running_sum
+from jaxlat.solvers.backward import Problem, to_spots
 from jaxlat.solvers.timeline import Period
 
 
@@ -63,7 +60,7 @@ def _after_cash_dividends(problem: Problem, periods: Period, forward: Array, hal
     if not pays_from_spot(problem.model):
         return [low, high]
 
-    def pay(lost: Array, date: tuple[Array, Array]) -> tuple[Array, Array]:
+    def pay(lost: Array, date: Pair) -> Pair:
         """Follow the lowest, middle and highest paths through a dividend, which may exceed any of them."""
         paths, cash = date
         falls = jnp.log(jnp.maximum(1 - cash / to_spots(problem.root, paths + lost), 1 / 16))

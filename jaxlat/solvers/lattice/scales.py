@@ -12,10 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxlat.contracts import Barriers, SpotContract
-from jaxlat.models import OneAsset
-from jaxlat.models.curve import Curve, extremes
-from jaxlat.models.present_values import pays_from_spot
-from jaxlat.numerics.arrays import Mask, namespace
+from jaxlat.models import Curve, OneAsset, extremes, pays_from_spot
+from jaxlat.numerics import Mask, Pair, namespace
 from jaxlat.record import align, date_tolerance, due_by
 from jaxlat.solvers.timeline import Period, event_schedules, guards_of, is_due
 
@@ -129,7 +127,7 @@ def _is_held_only_near(contract: SpotContract, model: OneAsset, barriers: Barrie
         return True
     xp, cash = namespace(contract, model), contract.gain(0 * model.spot)
 
-    def costs(spot: Array) -> tuple[Array, Array]:
+    def costs(spot: Array) -> Pair:
         """The least and the most that waiting costs a year."""
         interest = [rate * cash for rate in extremes(model.rate)]
         income = [rate * (contract.gain(spot) - cash) for rate in extremes(model.dividend_yield)]
@@ -152,7 +150,7 @@ def is_steep(contract: SpotContract, model: OneAsset) -> Array:
     return (carry * contract.expiry) ** 2 > _STEEP**2 * model.total_variance(contract.expiry)
 
 
-def _event_gaps(contract: SpotContract, model: OneAsset) -> tuple[Array, Array]:
+def _event_gaps(contract: SpotContract, model: OneAsset) -> Pair:
     """For one option, the dates of the events, and the gap that each must resolve."""
     dates, gaps = _date_gaps(contract, model)
     if model.dividends is None or not pays_from_spot(model):
@@ -161,7 +159,7 @@ def _event_gaps(contract: SpotContract, model: OneAsset) -> tuple[Array, Array]:
     return jnp.append(dates, model.dividends.times), jnp.append(gaps, squeezes)
 
 
-def _date_gaps(contract: SpotContract, model: OneAsset) -> tuple[Array, Array]:
+def _date_gaps(contract: SpotContract, model: OneAsset) -> Pair:
     """The dates of the events, and the time from each to the next or to expiry; inf for one outside the life."""
     xp, schedules = namespace(contract, model), align(*event_schedules(contract, model), contract.expiry[..., None])
     batch = np.broadcast_shapes(*(times.shape[:-1] for times in schedules))

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.models import LocalVol, OneAsset
-from jaxlat.numerics.arrays import Mask, is_traced, may_hold, namespace
-from jaxlat.solvers.backward.driver import limit_route
+from jaxlat.numerics import Mask, is_traced, may_hold, namespace
+from jaxlat.solvers.backward import limit_route
 from jaxlat.solvers.base import Route, Solver, check_count, check_precision, check_word
 from jaxlat.solvers.implicit.backward import BackwardEquation
 from jaxlat.solvers.lattice import scales

@@ -9,15 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import SpotContract
-from jaxlat.models.present_values import is_escrowed
-from jaxlat.numerics import fusion
-from jaxlat.numerics.arrays import pick
-from jaxlat.numerics.guarded import clamp, larger, smaller
-from jaxlat.numerics.loops import largest_in_chunk, set_interior
-from jaxlat.numerics.slopes import with_curvature
-from jaxlat.solvers.backward.driver import State
-from jaxlat.solvers.backward.grid import Grid
-from jaxlat.solvers.backward.problem import Layers, Problem, gain_line
+from jaxlat.numerics import Pair, clamp, fusion, larger, largest_in_chunk, pick, set_interior, smaller, with_curvature
+from jaxlat.solvers.backward import Layers, Leg, State, gain_line
 from jaxlat.solvers.lattice.pasting import paste
 from jaxlat.solvers.lattice.reach import vol_at
 from jaxlat.solvers.timeline import Period
@@ -47,25 +40,25 @@ class Branches(NamedTuple):
 class _Stepper:
     """The steps of one block, at the problem's nodes."""
 
-    def __init__(self, problem: Problem, period: Period, grid: Grid, midway: Array, done: Array) -> None:
-        self.problem, self.period, self.grid, self.midway = problem, period, grid, midway
+    def __init__(self, leg: Leg, midway: Array, done: Array) -> None:
+        self.leg, self.midway, (problem, period, grid) = leg, midway, leg
         self.vol = vol_at(problem.model, period.middle)
-        self.steady = _branches(problem, period, grid, self.vol, done)
-        self.risky = problem.spots(grid, midway)
+        self.steady = _branches(leg, self.vol, done)
+        self.risky = leg.risky(midway)
         self.exercise = self._exercise_rule() if problem.early else None
         self.inside = (problem.nodes > grid.lowest) & (problem.nodes < grid.highest)
 
     def step(self, successors: Sequence[Layers], done: Array, exercisable: bool = True) -> Layers:
         """From the values below, at and above each node. A period's last step is partial, and any more do nothing."""
-        problem, period, grid = self.problem, self.period, self.grid
+        problem, _, grid = leg = self.leg
         share, done = jnp.clip(grid.steps - done, 0, 1), jnp.minimum(done, grid.steps)
-        time = _time(problem, period, grid, done + 1)
+        time = _time(leg, done + 1)
         if problem.widens:
-            branches = _branches(problem, period, grid, self.vol, done)
-            spots = problem.spots(grid, time)
+            branches = _branches(leg, self.vol, done)
+            spots = leg.risky(time)
         else:
             branches, spots = self.steady, self.risky * jnp.exp(grid.velocity * (time - self.midway))
-        spots = spots + period.escrow_at(time) if is_escrowed(problem.model) else spots
+        spots = leg.spots(spots, time)
 
         new = list(map(branches.hold, *successors))
         if exercisable and self.exercise is not None:
@@ -80,9 +73,9 @@ class _Stepper:
 
         A step lowers the least time value by at most the highest cost of waiting. `paste` acts within three of those.
         """
-        contract, period, grid = self.problem.contract, self.period, self.grid
-        times = jnp.stack([_time(self.problem, period, grid, done), 0 * done])[:, None]
-        spots = self.risky[None] * jnp.exp(grid.velocity * (times - self.midway)) + period.escrow_at(times)
+        (contract, *_), period, grid = self.leg
+        times = jnp.stack([_time(self.leg, done), 0 * done])[:, None]
+        spots = self.leg.spots(self.risky[None] * jnp.exp(grid.velocity * (times - self.midway)), times)
         interest, income = _waiting_cost(contract, period)
         cost = jnp.max(interest + income * spots) * period.length / grid.steps
         margin = jnp.min(values - contract.gain(spots[0])) * jnp.exp(-abs(period.rate) * period.length)
@@ -90,10 +83,10 @@ class _Stepper:
 
     def _exercise_rule(self) -> _Exercise:
         """The cost of waiting is minus the pricing operator on the payoff."""
-        contract, period, branches, vol = self.problem.contract, self.period, self.steady, self.vol
+        contract, period, branches, vol = self.leg.problem.contract, self.leg.period, self.steady, self.vol
         outer = jnp.clip(branches.outer, 1e-3, 0.45)
         if not contract.has_linear_gain:
-            spots = self.risky + period.escrow_at(self.midway)
+            spots = self.leg.spots(self.risky, self.midway)
             gain, slope, curvature = with_curvature(contract.gain, spots)
             cost = period.rate * gain - period.carry * spots * slope - (vol * self.risky) ** 2 / 2 * curvature
             return lambda hold, spots, dt: jnp.where(
@@ -113,13 +106,14 @@ class _Stepper:
         return exercise
 
 
-def advance(problem: Problem, period: Period, grid: Grid, start: State, done: Array, most: int) -> State:
+def advance(leg: Leg, start: State, done: Array, most: int) -> State:
     """Up to `most` steps back through a period, `done` of whose steps are behind. An even `most` is never exceeded."""
+    problem, _, grid = leg
     layers, done = start.layers, jnp.minimum(done, grid.steps)
-    midway = _time(problem, period, grid, (done + jnp.minimum(done + most, grid.steps)) / 2)
+    midway = _time(leg, (done + jnp.minimum(done + most, grid.steps)) / 2)
     if problem.fuses:
-        return State(_take_fused_steps(problem, period, grid, layers, midway, done, most))
-    stepper = _Stepper(problem, period, grid, midway, done)
+        return State(_take_fused_steps(leg, layers, midway, done, most))
+    stepper = _Stepper(leg, midway, done)
 
     def step(source: Layers, done: Array, exercisable: bool = True) -> Layers:
         return stepper.step([tuple(x[k : len(x) - 2 + k] for x in source) for k in range(3)], done, exercisable)
@@ -148,16 +142,15 @@ def advance(problem: Problem, period: Period, grid: Grid, start: State, done: Ar
     return State(pick(state[0], slice(1, -1)))
 
 
-def _take_fused_steps(
-    problem: Problem, period: Period, grid: Grid, layers: Layers, midway: Array, first: Array, most: int
-) -> Layers:
+def _take_fused_steps(leg: Leg, layers: Layers, midway: Array, first: Array, most: int) -> Layers:
     def twice(_: int, state: tuple[Layers, Array]) -> tuple[Layers, Array]:
         """The nodes' terms are worked out afresh, which costs less than reading them from memory."""
         layers, done = state
 
         @functools.cache
         def stepper(offset: float) -> _Stepper:
-            return _Stepper(problem._replace(nodes=problem.nodes + offset), period, grid, midway, first)
+            problem, period, grid = leg
+            return _Stepper(Leg(problem._replace(nodes=problem.nodes + offset), period, grid), midway, first)
 
         def one(start: int, number: int, offset: float, successors: Sequence[Layers]) -> Layers:
             return stepper(offset).step(successors, done + (start + number))
@@ -173,7 +166,7 @@ def _turns(steps: Array) -> Array:
     return jnp.ceil(steps / 2).astype(np.int32)
 
 
-def _waiting_cost(contract: SpotContract, period: Period) -> tuple[Array, Array]:
+def _waiting_cost(contract: SpotContract, period: Period) -> Pair:
     """For a linear gain, waiting costs the first of these a year, plus the second times the spot."""
     cash, units = gain_line(contract)
     interest, income = period.rate * cash, (period.rate - period.carry) * units
@@ -185,8 +178,9 @@ def _padded(layers: Layers) -> Layers:
     return tuple(jnp.pad(values, 1) for values in layers)
 
 
-def _time(problem: Problem, period: Period, grid: Grid, done: Array) -> Array:
+def _time(leg: Leg, done: Array) -> Array:
     """The time into the period after `done` steps back. Each step's length goes as the square of the spacing."""
+    problem, period, grid = leg
     share = done / grid.steps
     if problem.widens:
         last = grid.spacing_at(period.length)
@@ -195,11 +189,12 @@ def _time(problem: Problem, period: Period, grid: Grid, done: Array) -> Array:
     return period.length * (1 - share)
 
 
-def _branches(problem: Problem, period: Period, grid: Grid, vol: Array, done: Array) -> Branches:
+def _branches(leg: Leg, vol: Array, done: Array) -> Branches:
     """The step that matches the forward and the variance of the log, or comes as near as probabilities allow."""
-    time, dt = _time(problem, period, grid, done), period.length / grid.steps
+    problem, period, grid = leg
+    time, dt = _time(leg, done), period.length / grid.steps
     if problem.widens:
-        dt = time - _time(problem, period, grid, done + 1)
+        dt = time - _time(leg, done + 1)
     dt = grid.timing * dt
     gap, velocity = grid.spacing_at(time), grid.velocities(problem.nodes) if problem.widens else grid.velocity
     slip = jnp.clip((period.carry - velocity) * dt, -gap, gap)

@@ -9,11 +9,7 @@ from jax import Array
 from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import Numeric, sum_after
-from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.normal import cdf
-from jaxlat.numerics.quadrature import gauss_legendre
-from jaxlat.numerics.special import exprel
+from jaxlat.numerics import Numeric, cdf, exprel, gauss_legendre, larger, sum_after
 from jaxlat.solvers.analytic.vanilla import black_with_limits
 from jaxlat.solvers.base import error_against
 from jaxlat.solvers.path.averaging import MARKETS, Timeline, accrued, step_count, timeline

@@ -8,7 +8,7 @@ from jax import Array
 from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.guarded import log_ratio
+from jaxlat.numerics import log_ratio
 from jaxlat.solvers.analytic.vanilla import black_with_limits
 from jaxlat.solvers.path.averaging import MARKETS, accrued, timeline
 from jaxlat.solvers.path.state import PathSolver, fixed_strike

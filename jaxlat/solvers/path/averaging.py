@@ -13,11 +13,8 @@ from numpy.typing import ArrayLike
 
 from jaxlat.contracts import Asian, Lookback
 from jaxlat.features import Term
-from jaxlat.models import BlackScholes
-from jaxlat.models.curve import Curve, integral
-from jaxlat.numerics.arrays import Numeric, running_sum, sum_after
-from jaxlat.numerics.guarded import quotient, smaller
-from jaxlat.numerics.special import exprel
+from jaxlat.models import BlackScholes, Curve, integral
+from jaxlat.numerics import Numeric, Pair, exprel, quotient, running_sum, smaller, sum_after
 from jaxlat.record import date_tolerance, due_by
 
 PathOption = Asian | Lookback
@@ -89,7 +86,7 @@ class Timeline(NamedTuple):
         forwards = self.forwards()
         return self.cash + forwards * sum_after(self.cash / forwards)
 
-    def contributions(self) -> tuple[Array, Array]:
+    def contributions(self) -> Pair:
         """What each step's `spread` and `fixing` add to the expected arithmetic average, per unit of spot."""
         forwards = self.forwards()
         return self.spread * forwards * exprel(-self.growth), self.fixing * forwards

@@ -6,9 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Lookback
-from jaxlat.numerics.arrays import Numeric, sum_after
-from jaxlat.numerics.guarded import epsilon, larger
-from jaxlat.numerics.slopes import with_slope
+from jaxlat.numerics import Numeric, epsilon, larger, sum_after, with_slope
 from jaxlat.solvers.path.averaging import PathOption, Timeline
 from jaxlat.solvers.path.state import log_move
 

@@ -18,15 +18,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Lookback
-from jaxlat.models import BlackScholes
-from jaxlat.models.present_values import cash_owed, is_escrowed, pays_cash
-from jaxlat.numerics.arrays import pick, running_sum, total, with_edges
-from jaxlat.numerics.extrapolation import richardson
-from jaxlat.numerics.guarded import epsilon, larger
+from jaxlat.models import BlackScholes, cash_owed, is_escrowed, pays_cash
+from jaxlat.numerics import (
+    Pair,
+    epsilon,
+    interpolate,
+    larger,
+    largest_in_chunk,
+    pick,
+    quick_log,
+    richardson,
+    running_sum,
+    stencil,
+    take,
+    total,
+    with_edges,
+)
 from jaxlat.numerics.kinks import positive_part
-from jaxlat.numerics.loops import largest_in_chunk
-from jaxlat.numerics.special import quick_log
-from jaxlat.numerics.stencil import interpolate, stencil, take
 from jaxlat.solvers.base import Solver, rounding_error
 from jaxlat.solvers.path.averaging import PathOption, Timeline, timeline
 from jaxlat.solvers.path.axes import LEAST_KEPT, REACH, Axis, Moments, axes
@@ -103,7 +111,7 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
             requirement = f"must be worth at most {1 - LEAST_KEPT:.0%} of the spot for an Asian or a lookback option"
             yield Violation("dividends", paid, paid > (1 - LEAST_KEPT) * model.spot, requirement, Status.UNSUPPORTED)
 
-    def _extrapolated(self, contract: PathOption, model: BlackScholes) -> tuple[Array, Array]:
+    def _extrapolated(self, contract: PathOption, model: BlackScholes) -> Pair:
         """The price, and how much of it the extrapolation adds."""
         line = timeline(contract, model, _cuts(lax.stop_gradient(contract), self.steps))
         fine = self._hold(contract, model, line.split(self.parts))
@@ -207,7 +215,7 @@ def _cuts(contract: PathOption, steps: int) -> Array:
     return jnp.where(ticks < before, ticks * wait / jnp.where(before > 0, before, 1), late)
 
 
-def _branches(variance: Array, spacing: Array) -> tuple[Array, Array]:
+def _branches(variance: Array, spacing: Array) -> Pair:
     """The moves in the log of the spot over a step, about its forward, and their chances."""
     nodes, odds = np.polynomial.hermite_e.hermegauss(_BRANCHES)
     # The variance enters through the probabilities, so that a step of no length has derivatives too.

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.guarded import greatest, larger
+from jaxlat.numerics import greatest, larger
 from jaxlat.solvers.base import Route
 from jaxlat.solvers.limits import has_no_variance
 from jaxlat.solvers.path.averaging import PathOption, Timeline, step_count, timeline

@@ -4,12 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlat.contracts import Lookback
-from jaxlat.models import Flat
-from jaxlat.models.present_values import discount
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.guarded import larger
-from jaxlat.numerics.normal import cdf, pdf, scaled_cdf
-from jaxlat.numerics.quadrature import gauss_legendre
+from jaxlat.models import Flat, discount
+from jaxlat.numerics import Numeric, cdf, gauss_legendre, larger, pdf, scaled_cdf
 from jaxlat.solvers.analytic.vanilla import black
 from jaxlat.solvers.path.limits import StochasticPathSolver
 from jaxlat.solvers.path.state import gain, opening_extreme

@@ -9,8 +9,7 @@ from jax import Array
 from jaxlat.contracts import Asian, Lookback
 from jaxlat.features import DIVIDENDS, EXERCISES, Handled, Term
 from jaxlat.models import BlackScholes
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.guarded import log_ratio, quotient
+from jaxlat.numerics import Numeric, log_ratio, quotient
 from jaxlat.solvers.base import Solver
 from jaxlat.solvers.path.averaging import MARKETS, PathOption, Timeline, accrued, step_count
 from jaxlat.status import Violation

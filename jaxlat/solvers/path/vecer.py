@@ -17,12 +17,22 @@ from jaxlat.batching import Sharing
 from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes, Curve
-from jaxlat.numerics import tridiagonal
-from jaxlat.numerics.arrays import Numeric, running_sum, sum_after
-from jaxlat.numerics.extrapolation import richardson
-from jaxlat.numerics.guarded import epsilon, larger, least_deviation, magnitude, quotient, tiny
-from jaxlat.numerics.special import exprel
-from jaxlat.numerics.stencil import interpolate
+from jaxlat.numerics import (
+    Numeric,
+    Pair,
+    epsilon,
+    exprel,
+    interpolate,
+    larger,
+    least_deviation,
+    magnitude,
+    quotient,
+    richardson,
+    running_sum,
+    sum_after,
+    tiny,
+    tridiagonal,
+)
 from jaxlat.numerics.stretch import Stretch
 from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE
 from jaxlat.solvers.base import Route, rounding_error
@@ -126,7 +136,7 @@ class VecerGrid(PathSolver[Asian, BlackScholes]):
         return scale, axis._replace(first=jnp.floor(low / spacing), spacing=spacing)
 
 
-def _longest_wait(holding: Array, variance: Array) -> tuple[Array, Array]:
+def _longest_wait(holding: Array, variance: Array) -> Pair:
     """The holding at which the most variance is spent, and how much.
 
     Between fixings Z's distance from the holding is lognormal, so a long wait gives the value ever finer detail there.
@@ -199,7 +209,7 @@ def _time_values(levels: Array, start: Array, steps: tuple) -> Array:
     zero = jnp.zeros_like(levels[:1])
 
     @jax.checkpoint
-    def step(carry: tuple[Array, Array], terms: tuple) -> tuple[tuple[Array, Array], None]:
+    def step(carry: Pair, terms: tuple) -> tuple[Pair, None]:
         (values, result), (holding, variance, weight) = carry, terms
         diffusion = IMPLICIT_SHARE / 2 * variance * (holding - inner) ** 2
         lower = jnp.concatenate([zero, mass_down[1:] - diffusion[:-1] / down[1:]])

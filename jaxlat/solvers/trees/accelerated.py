@@ -12,9 +12,7 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Dividends, Flat
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.extrapolation import richardson
-from jaxlat.numerics.guarded import epsilon, larger, log_limit
+from jaxlat.numerics import Numeric, Pair, epsilon, larger, log_limit, richardson
 from jaxlat.record import date_tolerance, due_by
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Route, check_count, check_word
@@ -147,7 +145,7 @@ def _bermudan(tree: Tree, payoff: Payoff, kept: Numeric, jumps: Sequence[_Jump])
     return holding_values(0, 0, 0, jumps)
 
 
-def _likely_ups(chance: Array, jump: _Jump) -> tuple[Array, Array]:
+def _likely_ups(chance: Array, jump: _Jump) -> Pair:
     """The fewest up moves that matter, and the chances of that number and the next ones, each from the one before."""
     steps, width = jump.steps, _TAPS * math.ceil(min(jump.most + 1, REACH * math.sqrt(jump.most) + 1) / _TAPS)
     fewest = jnp.clip(jnp.round(chance * steps - (width - 1) / 2), 0, jnp.maximum(steps + 1 - width, 0))
@@ -162,7 +160,7 @@ def _sliding_sums(values: Array, weights: Array) -> Array:
     """The weighted sum of each run of len(weights) values, but the last."""
     size = len(values) - len(weights)
 
-    def add_terms(state: tuple[Array, Array], some: Array) -> tuple[tuple[Array, Array], None]:
+    def add_terms(state: Pair, some: Array) -> tuple[Pair, None]:
         sums, values = state
         return (sum((some[k] * values[k : k + size] for k in range(_TAPS)), sums), jnp.roll(values, -_TAPS)), None
 

@@ -9,12 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlat.contracts import Lookback
-from jaxlat.models import BlackScholes
-from jaxlat.models.curve import Curve, integral
-from jaxlat.numerics.arrays import Numeric, pick
-from jaxlat.numerics.extrapolation import richardson
-from jaxlat.numerics.guarded import epsilon, larger
-from jaxlat.numerics.stencil import take
+from jaxlat.models import BlackScholes, Curve, integral
+from jaxlat.numerics import Numeric, Pair, epsilon, larger, pick, richardson, take
 from jaxlat.solvers.base import KinkedSolver, Solver, check_word
 from jaxlat.solvers.path.averaging import PathOption, timeline
 from jaxlat.solvers.path.limits import StochasticPathSolver
@@ -192,7 +188,7 @@ class AverageTree(StochasticPathSolver, KinkedSolver, SteppedSolver):
         ups = jnp.minimum(lowest[:, None] + jnp.arange(count, dtype=jnp.int32)[None], index[:, None])
         levels = ups.astype(h.dtype) * (up - down) + index[:, None].astype(h.dtype) * down
 
-        def forward(ranges: Array, terms: tuple) -> tuple[Array, Array]:
+        def forward(ranges: Array, terms: tuple) -> Pair:
             step, ups, level, lowest_before, sample = terms
             rose, fell = (
                 _advance(contract, ranges[:, jnp.clip(rows, 0, count - 1)], (level - move)[None], move, sample)

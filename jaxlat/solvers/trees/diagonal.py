@@ -13,7 +13,7 @@ from jaxlat.batching import Kernel, map_options
 from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes, Flat
-from jaxlat.numerics.guarded import larger
+from jaxlat.numerics import Pair, larger
 from jaxlat.solvers.base import Route, Solver
 from jaxlat.solvers.lattice.band import Tree
 from jaxlat.solvers.lattice.payoffs import oriented, payoff_of
@@ -84,7 +84,7 @@ class DiagonalBinomial(TreeSolver[Vanilla]):
         def unfinished(diagonal: Diagonal) -> Array:
             return (diagonal.downs > 0) & (diagonal.values[0] <= diagonal.exercise[0]) & (diagonal.values[0] > 0)
 
-        def settle(above: Array, node: tuple[Array, Array]) -> tuple[Array, Array]:
+        def settle(above: Array, node: Pair) -> Pair:
             below, pays = node
             value = larger(up * above + down * below, pays)
             return value, value

@@ -9,8 +9,7 @@ from jax import Array, lax
 from jaxlat.contracts import Barrier, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.guarded import larger, log_limit
+from jaxlat.numerics import Numeric, Pair, larger, log_limit
 from jaxlat.solvers.analytic.barrier import DecidedBarrier, UnroutedBarrierFormula, is_decided, sides
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import KinkedSolver, Route, Solver
@@ -125,7 +124,7 @@ def _roll_back(walk: Walk, payoff: Array, exercise: Array, discount: Numeric, co
     """Eq. 7, with the exercise of section 4: the value at the root with 0, 1, ... steps to go."""
     up, down = (discount * walk.reach(1.0, direction) for direction in (1, -1))
 
-    def step(values: Array, _: None) -> tuple[Array, Array]:
+    def step(values: Array, _: None) -> Pair:
         hold = jnp.concatenate([values[:1], up * values[2:] + down * values[:-2], values[-1:]])
         return larger(hold, exercise), values[len(values) // 2]
 
@@ -141,7 +140,7 @@ def _carry_forward(walk: Walk, nodes: Array, payoff: Array, below: Array, above:
     from_lowest, from_highest = walk.reach(lowest + below, 1), walk.reach(above - highest, -1)
     up, down = walk.reach(1.0, 1), walk.reach(1.0, -1)
 
-    def step(mass: Array, barriers: tuple[Array, ...]) -> tuple[Array, Array]:
+    def step(mass: Array, barriers: tuple[Array, ...]) -> Pair:
         lowest, highest, from_lowest, from_highest = barriers
         mass = jnp.where((nodes >= lowest) & (nodes <= highest), mass, 0)
         rising = mass * jnp.where(nodes == highest, 0, jnp.where(nodes == lowest, from_lowest, up))

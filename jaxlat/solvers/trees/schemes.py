@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlat.numerics import Function
+
 
 class Step(NamedTuple):
     """What a scheme knows."""
@@ -81,7 +83,7 @@ def middle_of_tree(step: Step) -> Branches:
     return _risk_neutral(step, tilt + step.deviation, tilt - step.deviation)
 
 
-def _inverted(step: Step, log_probability: Callable[[Array], Array], limit: float) -> Branches:
+def _inverted(step: Step, log_probability: Function, limit: float) -> Branches:
     """The tree whose chances of ending above the strike, under both numeraires, are Black-Scholes'.
 
     `log_probability(d)` inverts the binomial distribution at the normal quantile d. Beyond `limit` the

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlat.contracts import Lookback
-from jaxlat.models import BlackScholes
-from jaxlat.models.curve import Curve, integral
+from jaxlat.models import BlackScholes, Curve, integral
 from jaxlat.record import not_after
 from jaxlat.solvers.path.averaging import PathOption, Timeline
 from jaxlat.solvers.path.state import share_of

@@ -11,8 +11,7 @@ from jax import Array
 from jaxlat.contracts import Custom, SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.guarded import larger
+from jaxlat.numerics import Numeric, larger
 from jaxlat.solvers.analytic.vanilla import european
 from jaxlat.solvers.base import KinkedSolver, Route, Solver, WithDerivativesOf, check_word
 from jaxlat.solvers.lattice.band import HOLD, Band, Rule, Tree, roll_back

@@ -13,9 +13,7 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics.arrays import Numeric
-from jaxlat.numerics.normal import cdf, pdf
-from jaxlat.numerics.quadrature import gauss_legendre
+from jaxlat.numerics import Function, Numeric, cdf, gauss_legendre, pdf
 
 MAX_LEAN = 3.0
 """The series have enough terms for a lean of this size."""
@@ -77,7 +75,7 @@ class Walk(NamedTuple):
         at_least = cdf(x) + skewness * (1 - x**2) * pdf(x) / (6 * jnp.sqrt(count))
         return -jnp.diff(at_least, prepend=jnp.ones_like(x[:1]), append=jnp.zeros_like(x[:1]))
 
-    def last_interval(self, payoff: Callable[[Array], Array], kinks: Array) -> Array:
+    def last_interval(self, payoff: Function, kinks: Array) -> Array:
         """The appendix: each node's mean payoff over the move since the last step, whose density is eqs. 13 and 14.
 
         `payoff` takes moves along a last axis, and has a kink at each node's entry of `kinks`.

@@ -8,12 +8,9 @@ from jax import Array
 
 from jaxlat.contracts import Rainbow
 from jaxlat.features import Term
-from jaxlat.models import TwoAssets
-from jaxlat.models.curve import Curve, integral
-from jaxlat.models.present_values import discount, prepaid_forward
+from jaxlat.models import Curve, TwoAssets, discount, integral, prepaid_forward
+from jaxlat.numerics import at_least, cdf, epsilon, larger, least_deviation, smaller
 from jaxlat.numerics.bivariate import bivariate_cdf
-from jaxlat.numerics.guarded import at_least, epsilon, larger, least_deviation, smaller
-from jaxlat.numerics.normal import cdf
 from jaxlat.solvers.base import Route, Solver, rounding_error
 from jaxlat.status import Status, Violation
 

@@ -7,8 +7,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Rainbow
 from jaxlat.models import TwoAssets
-from jaxlat.numerics.extrapolation import richardson
-from jaxlat.numerics.guarded import larger, log_limit
+from jaxlat.numerics import Pair, larger, log_limit, richardson
 from jaxlat.solvers.base import KinkedSolver, Solver
 from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver, of_both
 from jaxlat.solvers.two_factor.plane import PlaneLattice, european_solver
@@ -80,7 +79,7 @@ class TwoAssetLattice(KinkedSolver[Rainbow, TwoAssets], RainbowSolver):
             )
             return contract.exercise_value(rows[:, None], columns[None])
 
-        def step_back(values: Array, when: tuple[Array, Array]) -> tuple[Array, None]:
+        def step_back(values: Array, when: Pair) -> tuple[Array, None]:
             step, allowed = when
             values = jnp.pad(values, (0, 1))  # nodes beyond a step's own never reach the root
             corners = values[:-1, :-1], values[:-1, 1:], values[1:, :-1], values[1:, 1:]

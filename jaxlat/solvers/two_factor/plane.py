@@ -22,11 +22,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Rainbow
 from jaxlat.models import TwoAssets
-from jaxlat.numerics.arrays import pick, total
-from jaxlat.numerics.guarded import at_least, epsilon, larger, quotient
-from jaxlat.numerics.loops import set_interior
-from jaxlat.numerics.normal import cdf, pdf
-from jaxlat.numerics.stencil import interpolate
+from jaxlat.numerics import Pair, at_least, cdf, epsilon, interpolate, larger, pdf, pick, quotient, set_interior, total
 from jaxlat.solvers.lattice.pasting import paste_by_lines
 from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver, Stulz, of_both, variance_of_difference
 from jaxlat.solvers.two_factor.quadrature import BasketQuadrature
@@ -174,7 +170,7 @@ class Sheet:
         place = ridge - jnp.round(ridge) - self.resisted * lax.stop_gradient(time) / self.spacing[0]
         return place - jnp.round(place)
 
-    def places(self, time: Array) -> tuple[Array, Array]:
+    def places(self, time: Array) -> Pair:
         """Where the rows and the columns stand from the mean path."""
         return (self.nodes + self.phase(time)) * self.spacing[0], self.nodes * self.spacing[1]
 
@@ -186,7 +182,7 @@ class Sheet:
         values = along(values, rows, _STENCIL, ridge)
         return along(values.T, columns / self.spacing[1] + self.half, _STENCIL, None).T
 
-    def row_terms(self, time: Array, rows: Array) -> tuple[Array, Array]:
+    def row_terms(self, time: Array, rows: Array) -> Pair:
         """Down the middle column: the underlying, and what it yields a year. Other columns are multiples."""
         axes = self.axes
         means = lax.stop_gradient(axes.drifts * time)
@@ -210,7 +206,7 @@ class Sheet:
         weights = np.ndenumerate((kernel / kernel.sum()).astype(end.dtype))
         return total(weight * values[row : row + size, part] for (row, part), weight in weights)
 
-    def branches(self, now: Array, later: Array) -> tuple[Array, Array]:
+    def branches(self, now: Array, later: Array) -> Pair:
         """How many rows the square moves in one step, and the discounted weights of the nine branches."""
         dt, axes = later - now, self.axes
         slip = self.phase(now) - self.phase(later)

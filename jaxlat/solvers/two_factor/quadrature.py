@@ -5,10 +5,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Rainbow
 from jaxlat.models import TwoAssets
-from jaxlat.numerics.guarded import epsilon, larger, tiny
-from jaxlat.numerics.normal import pdf
-from jaxlat.numerics.quadrature import gauss_legendre
-from jaxlat.numerics.roots import root
+from jaxlat.numerics import epsilon, gauss_legendre, larger, pdf, root, tiny
 from jaxlat.solvers.analytic.vanilla import black
 from jaxlat.solvers.two_factor.formulas import EUROPEAN, RainbowSolver, outlook
 
