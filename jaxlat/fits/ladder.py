@@ -7,7 +7,7 @@ from jaxlat.models import Heston, OneAsset
 from jaxlat.numerics import lagrange_matrix
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
-from jaxlat.verbs.price import price_one
+from jaxlat.verbs.price import prices_of
 
 _RUNG = 1.5
 """The ratio of neighbouring strikes on the ladder that stands in for a chain's own."""
@@ -25,7 +25,7 @@ def chain_prices(options: Vanilla, model: OneAsset, solver: Solver | None = None
     plan, dividends = driver.plan(options, model, solver), model.dividends
     pays_cash = dividends is not None and dividends.cash is not None
     if not isinstance(model, Heston) or not pays_cash or all("strike" in _shared(each) for each in plan.solvers):
-        return np.asarray(driver.run(price_one, plan).outputs[0], float)
+        return np.asarray(prices_of(plan), float)
     spot, strike, neighbours = float(model.spot), np.broadcast_to(options.strike, options.shape), np.array([-1, 0, 1])
     with np.errstate(all="ignore"):
         place = np.log(strike / spot) / np.log(_RUNG)
@@ -35,7 +35,7 @@ def chain_prices(options: Vanilla, model: OneAsset, solver: Solver | None = None
             options.replace(strike=rungs.astype(plan.dtype)),
             model.replace(spot=(spot * rungs / strike).astype(plan.dtype)),
         )
-    return np.sum(weights * driver.run(price_one, driver.plan(*moved, solver)).outputs[0], axis=0)
+    return np.sum(weights * prices_of(driver.plan(*moved, solver)), axis=0)
 
 
 def _shared(solver: Solver) -> set[str]:

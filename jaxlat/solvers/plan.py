@@ -1,8 +1,7 @@
 """Before any pricing: fix the precision, validate every option and assign it to a solver."""
 
-import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +19,13 @@ from jaxlat.status import Status, Violation
 from jaxlat.sticky import stand_in
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """A validated batch. Its arrays are NumPy's wherever the input is concrete."""
 
     contract: Contract
     model: Model
+    solver: Solver
+    """The one that was asked for."""
     extras: tuple[Array, ...]
     entries: tuple[Entry, ...]
     """The leaves of (contract, model, extras), as they were given."""
@@ -50,19 +50,26 @@ class Plan:
         return self.contract.expiry.dtype
 
     def only(self, solvers: Sequence[Solver]) -> "Plan":
-        """For a concrete batch: the plan in which the options of any other solver go unpriced."""
-        places = np.array([solvers.index(each) if each in solvers else -1 for each in (*self.solvers, None)], np.int32)
-        return dataclasses.replace(self, solvers=tuple(solvers), route=cast(Array, places[self.route]))
+        """The plan in which the options of any other solver are unsupported."""
+        xp = namespace(self.route)
+        places = [solvers.index(each) if each in solvers else -1 for each in (*self.solvers, None)]
+        route = xp.asarray(places, np.int32)[self.route]
+        status = xp.where((route < 0) & (self.route >= 0), np.int32(Status.UNSUPPORTED), self.status)
+        return self._replace(solvers=tuple(solvers), route=route, status=status)
 
 
-def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) -> Plan:
-    """Raise on wrong structure; record impossible values in the status. `extras` are further per-option inputs."""
+def check_types(contract: object, model: object, solver: object) -> None:
     for given, kind in ((contract, Contract), (model, Model), (solver, Solver)):
         if not isinstance(given, kind):
             name, what = kind.__name__.lower(), type(given).__name__
             if isinstance(given, type):
                 what = f"the class {given.__name__}; call it to make one"
             raise TypeError(f"{name} must be a jaxlat {name}, got {what}")
+
+
+def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) -> Plan:
+    """Raise on wrong structure; record impossible values in the status. `extras` are further per-option inputs."""
+    check_types(contract, model, solver)
     contract = with_kind_as_data(contract)
     model, of_surface = stand_in(contract, model)
     entries = [*contract.entries(), *model.entries(), *extras]
@@ -79,7 +86,7 @@ def make_plan(contract: Contract, model: Model, solver: Solver, *extras: Entry) 
             status = namespace(bad, status).where(bad, np.int32(violation.status), status)
         route = namespace(status, route).where(status == 0, route, np.int32(-1))
     contract, model, values = jax.tree.unflatten(structure, leaves)
-    return Plan(contract, model, values, tuple(entries), solvers, route, status, tuple(violations))
+    return Plan(contract, model, solver, values, tuple(entries), solvers, route, status, tuple(violations))
 
 
 def _route(solver: Solver, contract: Contract, model: Model) -> tuple[tuple[Solver, ...], Array, list[Violation]]:

@@ -10,6 +10,7 @@ from jaxlat.models import BlackScholes, Flat
 from jaxlat.numerics import Pair
 from jaxlat.solvers import Solver
 from jaxlat.solvers.american.bounds import CapBounds
+from jaxlat.solvers.plan import Plan
 from jaxlat.verbs import driver
 
 
@@ -33,8 +34,8 @@ def bounds(contract: Vanilla, model: BlackScholes) -> Bounds:
     return driver.on_devices(_bounds, contract, model, CapBounds())
 
 
-def _bounds(contract: Vanilla, model: BlackScholes, solver: Solver) -> Bounds:
-    return Bounds(*driver.run_or_raise(_bounds_of_one, driver.plan(contract, model, solver)))
+def _bounds(plan: Plan) -> Bounds:
+    return Bounds(*driver.run_or_raise(_bounds_of_one, plan))
 
 
 def _bounds_of_one(solver: Solver, contract: Vanilla, model: Flat) -> Pair:

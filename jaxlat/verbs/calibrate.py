@@ -214,7 +214,7 @@ class _Problem(Generic[Params]):
     def residuals(self, x: np.ndarray) -> np.ndarray:
         """The vector whose squares sum to the loss."""
         residuals = np.concatenate([self._errors(x), np.ravel(self._penalty(x))], dtype=float)
-        self.last_loss = residuals @ residuals
+        self.last_loss = float(residuals @ residuals)
         self._was_invalid.append(not np.isfinite(self.last_loss))
         return residuals
 

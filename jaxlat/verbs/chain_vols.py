@@ -29,7 +29,7 @@ from jaxlat.solvers.analytic.vanilla import present_values
 from jaxlat.solvers.lattice.solver import NEARLY_USUAL
 from jaxlat.solvers.timeline import pays_in_life
 from jaxlat.verbs import driver
-from jaxlat.verbs.price import price_one
+from jaxlat.verbs.price import prices_of
 
 _FEWEST = 8
 """The quotes that make a run worth its rollbacks."""
@@ -66,16 +66,16 @@ class Guesses(NamedTuple):
     """Elsewhere, by how much a price may miss the quote and yet end the search."""
 
 
-def applies(contract: Contract, model: Model, solver: Solver | None) -> bool:
+def applies(contract: Contract, model: Model, solver: Solver) -> bool:
     """A solver that is named, or asked for all its digits, is searched to the last of them."""
     pays_cash = bool(model.features() & {Term.CASH_DIVIDENDS, Term.ESCROWED_DIVIDENDS})
     on_lattice = pays_cash and (contract.european is not True or Term.CASH_DIVIDENDS in model.features())
     is_chain = type(contract) is Vanilla and np.size(contract.strike) >= 2 * _FEWEST
-    return is_chain and on_lattice and solver in (None, Auto("fast"), Auto("standard"))
+    return is_chain and on_lattice and solver in (Auto("fast"), Auto("standard"))
 
 
 @np.errstate(all="ignore")
-def solve(options: Rows, series: np.ndarray, quotes: np.ndarray, floors: np.ndarray, solver: Solver | None) -> Guesses:
+def solve(options: Rows, series: np.ndarray, quotes: np.ndarray, floors: np.ndarray, solver: Solver) -> Guesses:
     """Vols for those quotes that lie in runs.
 
     Options of one `series` differ only in their strikes, and -1 marks those to leave out. `floors` are the prices at
@@ -220,7 +220,7 @@ def _nodes(powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _fit(
-    options: Rows, runs: np.ndarray, own: _Black, strip: _Strip, powers: tuple[int, ...], solver: Solver | None
+    options: Rows, runs: np.ndarray, own: _Black, strip: _Strip, powers: tuple[int, ...], solver: Solver
 ) -> list[np.ndarray]:
     """For each option, the Chebyshev terms in the vol of its price less Black's, and the size of the last terms."""
     x, y, to_terms = _nodes(powers)
@@ -243,8 +243,8 @@ def _fit(
     return [chebyshev.chebval(strip.place(own.strike)[None], terms, tensor=False), doubt]
 
 
-def _shared_prices(contract: Vanilla, model: Flat, solver: Solver | None) -> np.ndarray:
+def _shared_prices(contract: Vanilla, model: Flat, solver: Solver) -> np.ndarray:
     """NaN wherever a spot would need a rollback of its own."""
     plan = driver.plan(contract, model, solver)
-    plan = plan.only([each for each in plan.solvers if each.sharing()])
-    return np.where(plan.route < 0, np.nan, driver.run(price_one, plan).outputs[0] if plan.solvers else 0)
+    sharing = [each for each in plan.solvers if each.sharing()]
+    return np.asarray(prices_of(plan.only(sharing))) if sharing else np.full(plan.route.shape, np.nan)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,38 +17,36 @@ from jaxlat.models import Model
 from jaxlat.numerics import is_staging, is_traced, known_value, may_hold, namespace, where_in_batch
 from jaxlat.record import Entry, broadcast_shape
 from jaxlat.solvers import Auto, Solver
-from jaxlat.solvers.plan import Plan, describe, locate, make_plan
+from jaxlat.solvers.plan import Plan, check_types, describe, locate, make_plan
 from jaxlat.status import Status
 from jaxlat.verbs import single
 
+_AUTO = Auto()
 Result = TypeVar("Result")
 PerOption = Callable[..., Sequence[jax.Array]]
 """`function(solver, contract, model, *extras)`. It keys the compilation cache, so it must not be a new closure."""
 
 
-class Outcome(NamedTuple):
-    outputs: list[Array]
-    """NaN wherever the status is not OK."""
-    status: Array
-
-
 def plan(contract: Contract, model: Model, solver: Solver | None, *extras: Entry) -> Plan:
-    return make_plan(contract, model, Auto() if solver is None else solver, *extras)
+    return make_plan(contract, model, _AUTO if solver is None else solver, *extras)
 
 
-def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> Outcome:
-    """Apply `function` to every valid option. A NaN or an infinity in the first output marks a failure."""
+def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> tuple[list[Array], Array]:
+    """The outputs of `function` for every option, and their status. They are NaN wherever that is not OK.
+
+    A NaN or an infinity in the first output marks a failure.
+    """
     leaves, structure = jax.tree.flatten((*_padded(plan), *plan.extras))
     kernels = [Kernel(function, solver, structure, gives_greeks=gives_greeks) for solver in plan.solvers]
     outputs = map_options(kernels, plan.route, leaves, plan.axes, [entry.name for entry in plan.entries])
     first, rank = known_value(outputs[0]), plan.status.ndim
     failed = ~namespace(first).isfinite(first).all(axis=tuple(range(rank, first.ndim)))
     status = plan.status
-    if not plan.violations and not may_hold(failed):
-        return Outcome(outputs, status)
+    if not may_hold(failed | (plan.route < 0)):
+        return outputs, status
     for number, solver in enumerate(plan.solvers):
         status = namespace(failed, status).where(failed & (plan.route == number), np.int32(solver.failure[0]), status)
-    return Outcome([where_in_batch(status == Status.OK, x, np.nan) for x in outputs], status)
+    return [where_in_batch(status == Status.OK, x, np.nan) for x in outputs], status
 
 
 def _padded(plan: Plan) -> tuple[Contract, Model]:
@@ -80,21 +78,21 @@ def raise_violations(plan: Plan) -> None:
 
 
 def on_devices(
-    verb: Callable[..., Result], contract: Contract, model: Model, solver: Solver | None, *extras: Entry
+    verb: Callable[[Plan], Result], contract: Contract, model: Model, solver: Solver | None, *extras: Entry
 ) -> Result:
-    """`verb(contract, model, solver, *extras)` as JAX arrays, on the device or the mesh that holds the inputs."""
+    """The `verb` of these options' plan as JAX arrays, on the device or the mesh that holds the inputs."""
     batching.refuse_forked_child()
+    check_types(contract, model, solver := _AUTO if solver is None else solver)
     leaves, structure = jax.tree.flatten((contract, model, *(entry.value for entry in extras)))
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
     mesh = batching.find_mesh(arrays)
     device = batching.committed_device(arrays) if mesh is None else None
     with contextlib.nullcontext() if device is None else jax.default_device(device):
-        valid = isinstance(contract, Contract) and isinstance(model, Model)  # or the plan says what is wrong
-        on_host = valid and mesh is None and device is None and not extras and not (arrays and is_traced(arrays))
+        on_host = mesh is None and device is None and not extras and not (arrays and is_traced(arrays))
         if on_host and (result := single.answer(verb, contract, model, solver)) is not None:
             return result
-        if not valid or (mesh is None and not batching.stays_on_device(arrays)):
-            return to_device(verb(contract, model, solver, *extras), device)
+        if mesh is None and not batching.stays_on_device(arrays):
+            return to_device(verb(make_plan(contract, model, solver, *extras)), device)
         entries = [*contract.entries(), *model.entries(), *extras]
         broadcast_shape(entries)
         local = Applied(_of_leaves, (verb, structure, solver, tuple((entry.name, entry.spec) for entry in extras)))
@@ -107,10 +105,9 @@ def on_devices(
 
 
 def _of_leaves(
-    verb: Callable[..., Result], structure: PyTreeDef, solver: Solver | None, extras: tuple, leaves: list[Array]
+    verb: Callable[[Plan], Result], structure: PyTreeDef, solver: Solver, extras: tuple, leaves: list[Array]
 ) -> Result:
     """The verb on one device's leaves. `extras` has the name and the spec of each further input."""
     contract, model, *values = structure.unflatten(leaves)
-    return verb(
-        contract, model, solver, *(Entry(name, x, spec) for (name, spec), x in zip(extras, values, strict=True))
-    )
+    entries = (Entry(name, value, spec) for (name, spec), value in zip(extras, values, strict=True))
+    return verb(make_plan(contract, model, solver, *entries))

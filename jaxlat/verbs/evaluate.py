@@ -10,6 +10,7 @@ from jaxlat.contracts import Contract
 from jaxlat.models import Model
 from jaxlat.numerics import Pair
 from jaxlat.solvers import Solver
+from jaxlat.solvers.plan import Plan
 from jaxlat.verbs import driver
 
 
@@ -32,8 +33,8 @@ def evaluate(contract: Contract, model: Model, solver: Solver | None = None) -> 
     return driver.on_devices(_evaluate, contract, model, solver)
 
 
-def _evaluate(contract: Contract, model: Model, solver: Solver | None) -> Evaluation:
-    (prices, errors), status = driver.run(_evaluate_one, driver.plan(contract, model, solver))
+def _evaluate(plan: Plan) -> Evaluation:
+    (prices, errors), status = driver.run(_evaluate_one, plan)
     return Evaluation(prices, errors, status)
 
 

@@ -13,6 +13,7 @@ from jaxlat.models import Flat, Model, OneAsset, TwoAssets, VolSurface
 from jaxlat.models.vol_surface import cast_to
 from jaxlat.numerics import Pair, jacobian
 from jaxlat.solvers import Solver
+from jaxlat.solvers.plan import Plan
 from jaxlat.sticky import Position
 from jaxlat.verbs import driver
 from jaxlat.verbs.price import price_or_nan
@@ -60,16 +61,16 @@ def on_surface(contract: Contract, surface: VolSurface, solver: Solver | None) -
     driver.raise_violations(plan)
     return Position(
         lambda contract, model: price_or_nan(contract, model, solver),
-        lambda contract, model: _greeks(contract, model, solver)._asdict(),
+        lambda contract, model: _greeks(driver.plan(contract, model, solver))._asdict(),
         plan.contract,
         cast_to(surface, plan.dtype),
         plan.dtype,
     )
 
 
-def _greeks(contract: Contract, model: Model, solver: Solver | None) -> Greeks | TwoAssetGreeks:
-    found = driver.run_or_raise(greeks_of_one, driver.plan(contract, model, solver), gives_greeks=True)
-    return (TwoAssetGreeks if isinstance(model, TwoAssets) else Greeks)(*found)
+def _greeks(plan: Plan) -> Greeks | TwoAssetGreeks:
+    found = driver.run_or_raise(greeks_of_one, plan, gives_greeks=True)
+    return (TwoAssetGreeks if isinstance(plan.model, TwoAssets) else Greeks)(*found)
 
 
 def moved(contract: Contract, model: Model, moves: Iterable[tuple[str, Array]]) -> tuple[Contract, Model]:

@@ -11,6 +11,7 @@ from jaxlat.contracts import Contract
 from jaxlat.models import Model, OneAsset, VolSurface
 from jaxlat.numerics import Pair, with_slope
 from jaxlat.solvers import Solver
+from jaxlat.solvers.plan import Plan
 from jaxlat.verbs import driver
 from jaxlat.verbs.greeks import moved, on_surface
 
@@ -38,14 +39,15 @@ def higher_greeks(contract: Contract, model: Model, solver: Solver | None = None
         raise TypeError(f"higher_greeks needs a model of one asset, got {type(model).__name__}; use jax.hessian")
     if isinstance(model, VolSurface):
         position = on_surface(contract, model, solver)
-        found = position.higher_greeks(lambda contract, model: _higher_greeks(contract, model, solver)._asdict())
+        found = position.higher_greeks(
+            lambda contract, model: _higher_greeks(driver.plan(contract, model, solver))._asdict()
+        )
         return driver.to_device(HigherGreeks(**found))
     return driver.on_devices(_higher_greeks, contract, model, solver)
 
 
-def _higher_greeks(contract: Contract, model: Model, solver: Solver | None) -> HigherGreeks:
-    _, *greeks = driver.run_or_raise(higher_greeks_of_one, driver.plan(contract, model, solver), gives_greeks=True)
-    return HigherGreeks(*greeks)
+def _higher_greeks(plan: Plan) -> HigherGreeks:
+    return HigherGreeks(*driver.run_or_raise(higher_greeks_of_one, plan, gives_greeks=True)[1:])
 
 
 def higher_greeks_of_one(solver: Solver, contract: Contract, model: OneAsset) -> tuple[Array, ...]:

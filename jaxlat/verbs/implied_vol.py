@@ -76,9 +76,8 @@ def implied_vol(
     return driver.on_devices(_implied_vol, contract, without_vol(model), solver, *entries)
 
 
-def _implied_vol(contract: Contract, model: Model, solver: Solver | None, *entries: Entry) -> ImpliedVol:
-    plan = driver.plan(contract, model, solver, *entries)
-    if len(entries) == 1 and plan.contract.european is True and plan.solvers == (BlackScholesFormula(),):
+def _implied_vol(plan: Plan) -> ImpliedVol:
+    if len(plan.extras) == 1 and plan.contract.european is True and plan.solvers == (BlackScholesFormula(),):
         (vol, cause), status = driver.run(european_vol, plan)
         status = namespace(cause, status).where(status == Status.OK, cause, status).astype(np.int32)
         return ImpliedVol(where_in_batch(status == Status.OK, vol, np.nan), status)
@@ -86,9 +85,9 @@ def _implied_vol(contract: Contract, model: Model, solver: Solver | None, *entri
     shape, first = plan.status.shape, _first_status(plan)
     quote, status, *bracket = (as_rows(x, shape) for x in (plan.extras[0], first, *plan.extras[1:]))
     leaves, structure = jax.tree.flatten(_Inputs(plan.contract, cast(OneAsset, plan.model), quote, status, bracket))
-    count, axes = len(plan.axes) - len(entries), (*plan.axes, 0)
+    count, axes = len(plan.axes) - len(plan.extras), (*plan.axes, 0)
     terms = [as_rows(x, shape, own) if x.ndim > own else x for x, own in zip(leaves[:count], axes, strict=False)]
-    vol, status = _Quotes(terms + leaves[count:], axes, structure, solver).solve()
+    vol, status = _Quotes(terms + leaves[count:], axes, structure, plan.solver).solve()
     return ImpliedVol(vol.reshape(shape), status.reshape(shape))
 
 
@@ -145,7 +144,7 @@ class _Quotes:
     leaves: list[Array]
     axes: tuple[int, ...]
     structure: PyTreeDef
-    solver: Solver | None
+    solver: Solver
 
     @functools.cached_property
     def inputs(self) -> _Inputs:
@@ -241,7 +240,7 @@ class _Quotes:
         """For the first round, and for the rest."""
         if self.inputs.bracket:
             return vol_search.begin_in_bracket, vol_search.advance_in_bracket
-        kinked = self.solver is not None and self.solver.differentiable(*self.inputs[:2]) is not self.solver
+        kinked = self.solver.differentiable(*self.inputs[:2]) is not self.solver
         return vol_search.begin, Applied(vol_search.advance, (kinked,))
 
     def _price(self, vol: Array) -> Pair:

@@ -5,6 +5,7 @@ from jax import Array
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
 from jaxlat.solvers import Solver
+from jaxlat.solvers.plan import Plan
 from jaxlat.verbs import driver
 
 
@@ -17,12 +18,17 @@ def price(contract: Contract, model: Model, solver: Solver | None = None) -> Arr
     return driver.on_devices(_price, contract, model, solver)
 
 
-def _price(contract: Contract, model: Model, solver: Solver | None) -> Array:
-    return driver.run_or_raise(price_one, driver.plan(contract, model, solver))[0]
+def _price(plan: Plan) -> Array:
+    return driver.run_or_raise(price_one, plan)[0]
 
 
 def price_or_nan(contract: Contract, model: Model, solver: Solver | None) -> Array:
-    return driver.run(price_one, driver.plan(contract, model, solver)).outputs[0]
+    return prices_of(driver.plan(contract, model, solver))
+
+
+def prices_of(plan: Plan) -> Array:
+    """NaN wherever there is none."""
+    return driver.run(price_one, plan)[0][0]
 
 
 def price_one(solver: Solver, contract: Contract, model: Model) -> tuple[Array]:

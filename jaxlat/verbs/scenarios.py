@@ -12,7 +12,7 @@ from jaxlat.numerics import is_traced, namespace
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
 from jaxlat.verbs.greeks import on_surface
-from jaxlat.verbs.price import price_or_nan
+from jaxlat.verbs.price import prices_of
 
 _MOVES = {
     "spot": (-1, "is a relative move (write 10% down as -0.1), and must be finite and at least -1"),
@@ -51,7 +51,7 @@ def scenarios(
         else:
             moved = _moved(model, *moves[:2]).elapse(moves[2])
             later = contract.after(moves[2], getattr(moved, "spot", None))
-            prices = driver.on_devices(price_or_nan, later, moved, solver)
+            prices = driver.on_devices(prices_of, later, moved, solver)
         # Under tracing nothing was raised, and a move may have brought an impossible value back into range.
         return namespace(prices).where(plan.status == 0, prices, np.nan) if plan.violations else prices
 

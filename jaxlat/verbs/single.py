@@ -10,27 +10,24 @@ from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxlat.batching import CPU, WHOLE_MODEL, Applied, call_compiled
 from jaxlat.contracts import Contract
-from jaxlat.features import Term
 from jaxlat.models import Model
 from jaxlat.numerics import is_staging
-from jaxlat.solvers import Auto, Solver
-from jaxlat.solvers.base import Route
-from jaxlat.solvers.plan import make_plan, with_kind_as_data
+from jaxlat.solvers import Solver
+from jaxlat.solvers.plan import Plan, make_plan, with_kind_as_data
 
 Result = TypeVar("Result")
 
 
-def answer(verb: Callable[..., Result], contract: Contract, model: Model, solver: Solver | None) -> Result | None:
+def answer(verb: Callable[[Plan], Result], contract: Contract, model: Model, solver: Solver) -> Result | None:
     """The verb's result, if the option is one valid set of numbers, or of arrays of one, that a quick method prices."""
     leaves, structure = jax.tree.flatten((with_kind_as_data(contract), model))
-    if any(getattr(leaf, "size", 1) != 1 for leaf in leaves) or not isinstance(solver, Solver | None) or is_staging():
+    if any(getattr(leaf, "size", 1) != 1 for leaf in leaves) or is_staging():
         return None
     types = tuple([(getattr(x, "dtype", None), getattr(x, "weak_type", False), getattr(x, "ndim", 0)) for x in leaves])
     return _kind(verb, structure, solver, types, jax.enable_x64.value).answer(leaves)
@@ -39,9 +36,9 @@ def answer(verb: Callable[..., Result], contract: Contract, model: Model, solver
 class _Kind(Generic[Result]):
     """Options that differ only in their numbers."""
 
-    def __init__(self, verb: Callable[..., Result], structure: PyTreeDef, solver: Solver | None, *_: object) -> None:
-        self.verb, self.structure, self.solver = verb, structure, solver or Auto()
-        self.last: tuple[Applied[tuple[Result, Array]], np.dtype] | None = None
+    def __init__(self, verb: Callable[[Plan], Result], structure: PyTreeDef, solver: Solver, *_: object) -> None:
+        self.verb, self.structure, self.solver = verb, structure, solver
+        self.last: tuple[Applied[Result], np.dtype] | None = None
         self.traces = True
 
     def answer(self, leaves: list[Array]) -> Result | None:
@@ -64,38 +61,23 @@ class _Kind(Generic[Result]):
             return None
         values = np.array([x if isinstance(x, float) else x.item() for x in leaves], last[1])
         try:
-            result, check = call_compiled(last[0], values)
+            result = call_compiled(last[0], values)
         except jax.errors.JAXTypeError:  # the user's own classes need to see values
             self.last, self.traces = None, False
             return None
-        return None if np.isnan(np.asarray(check)) else result
+        return None if np.isnan(np.asarray(jax.tree.leaves(result)[0])) else result
 
 
 _kind = functools.lru_cache(256)(_Kind)
 
 
-class _Chosen(Solver[Contract, Model]):
-    """Sends every option to the `method` that `solver` was found to choose."""
-
-    solver: Solver
-    method: Solver
-
-    def covers(self, contract: Contract, model: Model, *more: Term) -> bool:
-        return self.solver.covers(contract, model, *more)
-
-    def routes(self, contract: Contract, model: Model) -> list[Route]:
-        return [Route(True, self.method)]
-
-
 def _guarded(
-    verb: Callable[..., Result], structure: PyTreeDef, solver: Solver, method: Solver, shape: tuple, values: Array
-) -> tuple[Result, Array]:
-    """A verb as a function of one vector, and its first result again: NaN unless the method suits the option."""
+    verb: Callable[[Plan], Result], structure: PyTreeDef, solver: Solver, method: Solver, shape: tuple, values: Array
+) -> Result:
+    """A verb as a function of one vector. It gives NaN unless the method suits the option."""
     contract, model = structure.unflatten(list(values))
     plan = make_plan(contract, model, solver)
     # Where it cannot see values, a solver may use a more general form of the method.
     forms = [each for each in plan.solvers if type(each) is type(method)]
     form = min(forms or plan.solvers, key=lambda each: len(vars(each).items() - vars(method).items()))
-    result = verb(contract, model, _Chosen(solver, form))
-    check = jnp.where(plan.route == plan.solvers.index(form), jax.tree.leaves(result)[0], jnp.nan)
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape), result), check
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape), verb(plan.only([form])))

@@ -15,7 +15,7 @@ from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
 from jaxlat.solvers.base import Route, Solver, error_against
 from jaxlat.solvers.limits import after_the_limit
-from jaxlat.solvers.symmetry import as_call
+from jaxlat.solvers.symmetry import Terms, as_call
 from jaxlat.status import Status, Violation
 
 _REFERENCE = BoundaryIteration(nodes=12, points=12, iterations=12, price_points=64)
@@ -44,6 +44,11 @@ class Approximation(Solver[Vanilla, Flat]):
             "(Auto() prices it)"
         )
         yield Violation("rate", model.rate, has_two_boundaries(contract, model), requirement, Status.UNSUPPORTED)
+
+
+def scaled_call(contract: Vanilla, model: Flat) -> tuple[Terms, ScaledCall]:
+    terms = as_call(contract, model)
+    return terms, ScaledCall.of(terms)
 
 
 def never_exercised(contract: Vanilla, model: Flat) -> Array:

@@ -12,13 +12,12 @@ from jaxlat.features import name_of, unhandled
 from jaxlat.models import Flat
 from jaxlat.numerics import Pair, epsilon, greatest, larger
 from jaxlat.numerics.passage import LOWEST_RATE
-from jaxlat.solvers.american.base import Approximation, has_two_boundaries
+from jaxlat.solvers.american.base import Approximation, has_two_boundaries, scaled_call
 from jaxlat.solvers.american.caps import boundary_bound, boundary_bounds, lower_bound
 from jaxlat.solvers.american.integral import exercise_gains
 from jaxlat.solvers.analytic.capped import CappedCall
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import Route, rounding_error
-from jaxlat.solvers.symmetry import as_call
 from jaxlat.status import Violation
 
 _SPACING, _NODES = 0.15, 18
@@ -30,8 +29,7 @@ class CapBounds(Approximation):
     """Broadie and Detemple (1996) eqs. 7 and 15."""
 
     def bounds(self, contract: Vanilla, model: Flat) -> Pair:
-        terms = as_call(contract, model)
-        call = ScaledCall.of(terms)
+        terms, call = scaled_call(contract, model)
         premium, doubt = self._premium_bound(call)
         lower = larger(terms.spot * self._best_policy(call), contract.exercise_value(model.spot))
         upper = terms.spot * (call.european() + premium)

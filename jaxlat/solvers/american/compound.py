@@ -11,10 +11,9 @@ from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics import Numeric, cdf, gauss_legendre, greatest, larger, pdf, richardson, root, total
 from jaxlat.numerics.bivariate import bivariate_cdf
-from jaxlat.solvers.american.base import Approximation, in_stages, search_range
+from jaxlat.solvers.american.base import Approximation, in_stages, scaled_call, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import check_count
-from jaxlat.solvers.symmetry import as_call
 
 _POINTS, _REACH = 40, 6.5
 """The Gauss rule over the second date's spot, which spans this many deviations either way."""
@@ -32,8 +31,7 @@ class GeskeJohnson(Approximation):
         check_count(self, "points", 2, 4)
 
     def price(self, contract: Vanilla, model: Flat) -> Array:
-        terms = as_call(contract, model)
-        call, counts = ScaledCall.of(terms), range(1, self.points + 1)
+        (terms, call), counts = scaled_call(contract, model), range(1, self.points + 1)
         values = [
             _bermudan(period, levels, range(1, len(levels) + 2))
             for period, levels in in_stages(_critical, call, counts[1:])
@@ -51,8 +49,7 @@ class BunchJohnson(Approximation):
     """
 
     def price(self, contract: Vanilla, model: Flat) -> Array:
-        terms = as_call(contract, model)
-        call = ScaledCall.of(terms)
+        terms, call = scaled_call(contract, model)
 
         def with_early_date(time: Array) -> Array:
             return _bermudan(call, [_critical(call.shortened(1 - time), [])], [time, 1])

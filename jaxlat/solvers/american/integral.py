@@ -7,10 +7,9 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics import Pair, gauss_legendre, larger, root
-from jaxlat.solvers.american.base import Approximation, final_level, search_range
+from jaxlat.solvers.american.base import Approximation, final_level, scaled_call, search_range
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.base import check_count
-from jaxlat.solvers.symmetry import as_call
 
 _NEAR_POINTS, _FAR_POINTS, _PRICE_POINTS = 8, 2, 16
 """Gauss points in a period: the first and the later ones when solving for the boundary, and all for the price."""
@@ -34,8 +33,7 @@ class KimIntegral(Approximation):
         check_count(self, "steps", 1, 2_000)
 
     def price(self, contract: Vanilla, model: Flat) -> Array:
-        terms = as_call(contract, model)
-        call = ScaledCall.of(terms)
+        terms, call = scaled_call(contract, model)
         boundary = self._boundary(call)
         times, weights, shares = self._quadrature(0, self.steps, _PRICE_POINTS, boundary.dtype)
         premium = jnp.sum(weights * exercise_gains(call, times, _between(boundary, shares)))

@@ -9,9 +9,8 @@ from jax import Array
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics import Numeric, Pair, choose, larger, magnitude
-from jaxlat.solvers.american.base import Approximation, critical_level, in_stages
+from jaxlat.solvers.american.base import Approximation, critical_level, in_stages, scaled_call
 from jaxlat.solvers.analytic.scaled import ScaledCall
-from jaxlat.solvers.symmetry import as_call
 from jaxlat.status import Status, Violation
 
 
@@ -25,10 +24,10 @@ class MethodOfLines(Approximation):
     scales_with_time = False
 
     def price(self, contract: Vanilla, model: Flat) -> Array:
-        terms = as_call(contract, model)
+        terms, call = scaled_call(contract, model)
         one, two, three = (
             jnp.where(period.moneyness < levels[-1], terms.spot * _value(period, levels), terms.spot - terms.strike)
-            for period, levels in in_stages(_critical, ScaledCall.of(terms), range(1, 4))
+            for period, levels in in_stages(_critical, call, range(1, 4))
         )
         return 0.5 * one - 4 * (1 - 0.0002 * larger(5 - terms.expiry, 0)) * two + 4.5 * three
 

@@ -6,17 +6,14 @@ from jax import Array
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics import Pair, exprel, larger, root
-from jaxlat.solvers.american.base import Approximation, search_range
-from jaxlat.solvers.analytic.scaled import ScaledCall
-from jaxlat.solvers.symmetry import as_call
+from jaxlat.solvers.american.base import Approximation, scaled_call, search_range
 
 
 class BaroneAdesiWhaley(Approximation):
     """The European value plus a power of the spot, pasted smoothly onto the payoff."""
 
     def price(self, contract: Vanilla, model: Flat) -> Array:
-        terms = as_call(contract, model)
-        call = ScaledCall.of(terms)
+        terms, call = scaled_call(contract, model)
         # The premium is taken to grow as 1 - exp(-rate * time), in the option's own rate. So the published
         # put is not the published call with its inputs exchanged, and this one term is not exchanged.
         rise, _ = call.exponents(1 / exprel(model.rate * contract.expiry))

@@ -10,12 +10,11 @@ from jax import Array
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics import larger, tiny
-from jaxlat.solvers.american.base import Approximation, final_level
+from jaxlat.solvers.american.base import Approximation, final_level, scaled_call
 from jaxlat.solvers.american.caps import LowerBound, boundary_bounds, lower_bound
 from jaxlat.solvers.american.integral import exercise_gains
 from jaxlat.solvers.analytic.capped import CappedCall
-from jaxlat.solvers.analytic.scaled import ScaledCall
-from jaxlat.solvers.symmetry import Terms, as_call
+from jaxlat.solvers.symmetry import Terms
 
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24
 
@@ -68,8 +67,8 @@ class LBA(Regressed):
     limits = (1.0, 1.0133)
 
     def regression(self, contract: Vanilla, model: Flat) -> Regression:
-        terms = as_call(contract, model)
-        bound = lower_bound(ScaledCall.of(terms))
+        terms, call = scaled_call(contract, model)
+        bound = lower_bound(call)
         weighted, lower = _is_weighted(bound), _in_money(terms, bound)
         regressors = [
             *_time_terms(terms),
@@ -94,8 +93,7 @@ class LUBA(Regressed):
     limits = (0.0, 1.0)
 
     def regression(self, contract: Vanilla, model: Flat) -> Regression:
-        terms = as_call(contract, model)
-        call = ScaledCall.of(terms)
+        terms, call = scaled_call(contract, model)
         bound = lower_bound(call)
         weighted, lower = _is_weighted(bound), _in_money(terms, bound)
 
@@ -110,7 +108,8 @@ class LUBA(Regressed):
         regressors = [
             *_time_terms(terms),
             *_rate_terms(terms),
-            *(delta, delta**2),
+            delta,
+            delta**2,
             *_premium_terms(terms, bound),
             *((upper - lower) / terms.strike, upper / jnp.where(weighted, lower, 1)),
             *(nearness, nearness**2),

@@ -82,7 +82,7 @@ class AverageTree(StochasticPathSolver, KinkedSolver, SteppedSolver):
                 f"AverageTree: {self.extrapolation} needs at least {least} steps, got {self.steps}; "
                 "extrapolation='R0' is the plain tree"
             )
-        if (entries := self._nodes * self._entries(_WIDEST_TABLE, self._per_deviation)) > MAX_ENTRIES:
+        if (entries := self.working_size()) > MAX_ENTRIES:
             raise ValueError(
                 f"AverageTree: the tables would hold {entries:,} entries, and the limit is {MAX_ENTRIES:,}; "
                 "use fewer steps or a larger spacing"
@@ -110,7 +110,7 @@ class AverageTree(StochasticPathSolver, KinkedSolver, SteppedSolver):
     def orders(self, contract: PathOption) -> Sequence[Numeric]:
         return _orders(contract)[_PASSES[self.extrapolation] :]
 
-    def working_size(self, contract: PathOption, model: BlackScholes) -> int:
+    def working_size(self, *_: object) -> int:
         return self._nodes * self._entries(_WIDEST_TABLE, self._per_deviation)
 
     def resolution(self) -> float:
