@@ -1,11 +1,9 @@
 """Results as labelled tables, for those who have pandas."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxlat.record import Record, WordArray
 from jaxlat.status import Status
@@ -14,7 +12,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def frame_of(result: Mapping[str, ArrayLike], contract: Record | None) -> "DataFrame":
+def frame_of(result: NamedTuple, contract: Record | None) -> "DataFrame":
     """A row for each option, indexed by its position in the batch and led by the contract's terms if that is given.
 
     The first field has the batch's shape. Another may have further axes, and gets a column for each entry.
@@ -23,7 +21,7 @@ def frame_of(result: Mapping[str, ArrayLike], contract: Record | None) -> "DataF
         import pandas as pd
     except ImportError:
         raise ImportError("to_frame needs the pandas package: pip install 'jaxlat[cli]'") from None
-    fields = {name: np.asarray(values) for name, values in result.items()}
+    fields = {name: np.asarray(values) for name, values in result._asdict().items()}
     shape = next(iter(fields.values())).shape
     if contract is not None and (len(contract.shape) > len(shape) or not _fits(contract.shape, shape)):
         raise ValueError(f"the contract has shape {contract.shape}, but the result has shape {shape}")

@@ -2,7 +2,7 @@
 
 from jaxlat.batching.eager import call_compiled
 from jaxlat.batching.groups import TILE, WHOLE_MODEL, Sharing, group_range, number_alike
-from jaxlat.batching.kernel import Applied, Execution, Kernel
+from jaxlat.batching.kernel import Applied, Execution, Kernel, Leaves
 from jaxlat.batching.mapping import map_options, map_update
 from jaxlat.batching.padding import padded
 from jaxlat.batching.policy import ACCELERATOR, CPU, Policy, to_device, using
@@ -17,6 +17,7 @@ __all__ = [
     "Applied",
     "Execution",
     "Kernel",
+    "Leaves",
     "Policy",
     "Sharing",
     "as_one_program",

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import NDArray
 
 from jaxlat.batching import programs, store, threads
-from jaxlat.batching.kernel import Kernel, over_chunk
+from jaxlat.batching.kernel import Kernel, Leaves, over_chunk
 from jaxlat.batching.policy import Policy, when_traced
 
 Shape = tuple[int, ...]
@@ -33,7 +34,7 @@ class Inputs(NamedTuple):
     dtype: np.dtype
 
     @classmethod
-    def of(cls, leaves: Sequence[Array | np.ndarray], shared: tuple[bool, ...]) -> Self:
+    def of(cls, leaves: Sequence[Array | NDArray], shared: tuple[bool, ...]) -> Self:
         shapes = tuple(leaf.shape[not whole :] for leaf, whole in zip(leaves, shared, strict=True))
         return cls(shapes, shared, leaves[0].dtype)
 
@@ -57,8 +58,8 @@ class Program(NamedTuple):
 
 
 def start(
-    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy, route: np.ndarray, leaves: list[np.ndarray]
-) -> Callable[[], list[np.ndarray]]:
+    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy, route: NDArray, leaves: list[NDArray]
+) -> Callable[[], list[NDArray]]:
     """A function that gives each option's outputs from the kernel that `route` names, or zeros where it names none.
 
     The kernels that some option needs, and only they, are by then being compiled side by side.
@@ -66,7 +67,7 @@ def start(
     inputs, x64, workers = Inputs.of(leaves, shared), jax.enable_x64.value, policy.workers()
     own, common, height = inputs.own(leaves), inputs.common(leaves), _height(inputs.own(inputs.shapes))
 
-    def call(program: Program, chunk: int, options: np.ndarray) -> None:
+    def call(program: Program, chunk: int, options: NDArray) -> None:
         count, chunks = options.size, math.ceil(options.size / chunk)
         rows = _as_slice(options)
         table = _aligned(height, policy.capacity(chunk, height), inputs.dtype)
@@ -88,14 +89,14 @@ def start(
     outputs = program.outputs if calls else [x.shape for x in jax.eval_shape(kernels[0], inputs.structs)]
     results = np.zeros((_height(outputs), route.size), inputs.dtype)
 
-    def finish() -> list[np.ndarray]:
+    def finish() -> list[NDArray]:
         threads.run_all(calls, workers)
         return _unpacked(results, outputs)
 
     return finish
 
 
-def call_compiled(function: Callable[..., Result], *arrays: np.ndarray | Sequence[Array]) -> Result:
+def call_compiled(function: Callable[..., Result], *arrays: NDArray | Sequence[Array]) -> Result:
     """`function(*arrays)` as one program, which is kept as a kernel's is. The function must be hashable."""
     key = function, tuple([(x.shape, x.dtype) for x in jax.tree.leaves(arrays)]), when_traced()
     with _plain_settings(jax.enable_x64.value):
@@ -109,28 +110,28 @@ def _plain_settings(x64: bool) -> Iterator[None]:
         yield
 
 
-def _aligned(rows: int, columns: int, dtype: np.dtype) -> np.ndarray:
+def _aligned(rows: int, columns: int, dtype: np.dtype) -> NDArray:
     """An unfilled table that starts on a cache line, which lets XLA read it on a CPU without a copy."""
     size = rows * columns * dtype.itemsize
     memory = np.empty(size + _CACHE_LINE, np.uint8)
     return memory[-memory.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(rows, columns)
 
 
-def _dealt(options: np.ndarray, chunk: int, hands: int) -> np.ndarray:
+def _dealt(options: NDArray, chunk: int, hands: int) -> NDArray:
     """Sorted options with their whole chunks dealt out in turn, so that no worker gets all the costly ones."""
     whole = options.size // chunk
     turns = np.argsort(np.arange(whole) % hands, kind="stable")
     return np.concatenate([options[: whole * chunk].reshape(whole, chunk)[turns].ravel(), options[whole * chunk :]])
 
 
-def _parts(options: np.ndarray, chunk: int, capacity: int, workers: int) -> Iterator[np.ndarray]:
+def _parts(options: NDArray, chunk: int, capacity: int, workers: int) -> Iterator[NDArray]:
     """Whole chunks, in about equal parts for each worker, so that the cores finish together."""
     count = workers * math.ceil(options.size / (capacity * workers))
     size = chunk * math.ceil(options.size / (chunk * count))
     return (options[start : start + size] for start in range(0, options.size, size))
 
 
-def _as_slice(options: np.ndarray) -> np.ndarray | slice:
+def _as_slice(options: NDArray) -> NDArray | slice:
     """Where the options are consecutive, since a slice copies nothing."""
     return slice(options[0], options[-1] + 1) if (options[1:] - options[:-1] == 1).all() else options
 
@@ -139,7 +140,7 @@ def _height(shapes: Sequence[Shape]) -> int:
     return sum(map(math.prod, shapes))
 
 
-def _unpacked(table: np.ndarray | Array, shapes: Sequence[Shape]) -> list:
+def _unpacked(table: NDArray | Array, shapes: Sequence[Shape]) -> list:
     """An array for each shape, with the options along its first axis."""
     ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
     return [table[slice(*rows)].T.reshape(table.shape[1], *shape) for rows, shape in zip(ends, shapes, strict=True)]
@@ -161,11 +162,11 @@ def program_for(kernel: Kernel, inputs: Inputs, chunk: int, capacity: int) -> tu
 
     own_shapes = inputs.own(inputs.shapes)
 
-    def of_chunk(table: Array, common: list[Array]) -> list[Array]:
+    def of_chunk(table: Array, common: Leaves) -> Leaves:
         own, rest = iter(_unpacked(table, own_shapes)), iter(common)
         return over_chunk(kernel, inputs.shared)([next(rest if whole else own) for whole in inputs.shared])
 
-    def program(chunks: Array, table: Array, common: list[Array]) -> dict[tuple[Shape, ...], Array]:
+    def program(chunks: Array, table: Array, common: Leaves) -> dict[tuple[Shape, ...], Array]:
         def work(i: Array | int, results: Array) -> Array:
             outputs = of_chunk(lax.dynamic_slice_in_dim(table, i * chunk, chunk, axis=1), common)
             packed = jnp.concatenate([x.reshape(chunk, -1).T.astype(table.dtype) for x in outputs])

@@ -23,7 +23,9 @@ from jaxlat.numerics import fusion, jacobian
 C = TypeVar("C", bound=Contract, contravariant=True)
 M = TypeVar("M", bound=Model, contravariant=True)
 Result = TypeVar("Result")
-_OfLeaves = Callable[[Sequence[Array]], list[Array]]
+Leaves = list[Array]
+"""Those of one option or of a batch, or the outputs that they lead to."""
+_OfLeaves = Callable[[Leaves], Leaves]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +118,7 @@ class Kernel:
         with np.errstate(all="ignore"):  # the batch holds other routes' options too
             return self.solver.sort_key(contract, model)
 
-    def solves_the_model(self, leaves: Sequence[Array], axes: Sequence[int]) -> bool:
+    def solves_the_model(self, leaves: Leaves, axes: Sequence[int]) -> bool:
         """Whether one solve can serve the whole batch."""
         if sharing_of(self.solver) is not groups.WHOLE_MODEL:
             return False
@@ -128,7 +130,7 @@ class Kernel:
     def _model_of_positions(self) -> Model:
         return self.structure.unflatten(range(self.structure.num_leaves))[1]
 
-    def __call__(self, leaves: Sequence[Array], in_tile: bool = False) -> list[Array]:
+    def __call__(self, leaves: Leaves, in_tile: bool = False) -> Leaves:
         if self.varying and not in_tile:
             axes = [0 if each else None for each in self.varying]
             return jax.vmap(functools.partial(self, in_tile=True), (axes,), axis_name=groups.AXIS)(list(leaves))
@@ -141,7 +143,7 @@ class Kernel:
             if sum(leaves[i].size for i in self.derivatives[0]) > limit:
                 solver = solver.for_reverse_mode()
 
-        def plain(leaves: Sequence[Array]) -> list[Array]:
+        def plain(leaves: Leaves) -> Leaves:
             return list(self.function(solver, *self.structure.unflatten(leaves)))
 
         function: _OfLeaves = plain
@@ -156,10 +158,8 @@ class Kernel:
         return self.gives_greeks + sum(bool(set(positions) - spot) for positions in self.derivatives)
 
 
-def _with_jacobians(
-    function: _OfLeaves, positions: tuple[int, ...], limit: float, leaves: Sequence[Array]
-) -> list[Array]:
-    def of_chosen(chosen: list[Array]) -> list[Array]:
+def _with_jacobians(function: _OfLeaves, positions: tuple[int, ...], limit: float, leaves: Leaves) -> Leaves:
+    def of_chosen(chosen: Leaves) -> Leaves:
         replaced = dict(zip(positions, chosen, strict=True))
         return function([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxlat.batching import eager, policy, staged
 from jaxlat.batching.groups import WHOLE_MODEL, Tiles
-from jaxlat.batching.kernel import Applied, Execution, Kernel, sharing_of
+from jaxlat.batching.kernel import Applied, Execution, Kernel, Leaves, sharing_of
 from jaxlat.batching.policy import Policy
 from jaxlat.batching.tangents import Slopes
 from jaxlat.batching.together import map_together
@@ -28,7 +28,7 @@ from jaxlat.numerics import as_rows, is_staging, is_traced, may_hold, namespace,
 from jaxlat.record import Entry
 
 State = TypeVar("State")
-_Started = Callable[[], list[Array]]
+_Started = Callable[[], Leaves]
 """Work whose programs are being compiled. Calling it gives its outputs."""
 _SPECS = functools.cache(lambda axes: Number(axes=axes))
 
@@ -42,8 +42,8 @@ class _Job(NamedTuple):
 
 
 def map_options(
-    kernels: Sequence[Kernel], route: Array, leaves: Sequence[Array], axes: Sequence[int], names: Sequence[str] = ()
-) -> list[Array]:
+    kernels: Sequence[Kernel], route: Array, leaves: Leaves, axes: Sequence[int], names: Sequence[str] = ()
+) -> Leaves:
     """Apply `kernels[route]` to each option, and give zeros where `route` is -1.
 
     `route` has the batch shape. Each leaf broadcasts to it, apart from its last `axes` axes. Given the leaves' `names`,
@@ -70,17 +70,17 @@ def map_update(rule: Callable[..., State], active: Array, news: tuple, state: St
     return jax.tree.map(lambda new, old: new.astype(old.dtype), type(state)(*outputs), state)
 
 
-def _update(rule: Callable, dtypes: tuple, _: Execution, *arguments: object) -> list[Array]:
+def _update(rule: Callable, dtypes: tuple, _: Execution, *arguments: object) -> Leaves:
     """Leaves travel in one table of floats, and here get their own types back."""
     leaves, structure = jax.tree.flatten(arguments)
     return [x.astype(dtypes[0]) for x in rule(*jax.tree.unflatten(structure, map(jnp.astype, leaves, dtypes)))]
 
 
-def _map(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
+def _map(job: _Job, route: Array, leaves: Leaves) -> Leaves:
     return (_differentiable if is_traced(route, leaves) else _in_parts)(job, route, leaves)
 
 
-def _in_parts(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
+def _in_parts(job: _Job, route: Array, leaves: Leaves) -> Leaves:
     """Each kernel whose options share work maps its tiles, and the rest map as one. Each gives the others zeros."""
     # NumPy compiles nothing for a new shape.
     route, *leaves = [x if isinstance(x, jax.core.Tracer) else np.asarray(x) for x in (route, *leaves)]  # type: ignore[assignment]
@@ -105,7 +105,7 @@ def _start_tiles(job: _Job, kernel: Kernel, tiles: Tiles, entries: list[Entry]) 
     return lambda: list(map(tiles.scatter, finish()))
 
 
-def _start(job: _Job, route: Array, leaves: list[Array]) -> _Started:
+def _start(job: _Job, route: Array, leaves: Leaves) -> _Started:
     shape, route = route.shape, route.ravel()
     shared = tuple(0 < own == leaf.ndim for leaf, own in zip(leaves, job.axes, strict=True))
     rows = [x if whole else as_rows(x, shape, own) for x, own, whole in zip(leaves, job.axes, shared, strict=True)]
@@ -123,16 +123,16 @@ def _without(numbers: list[int], kernels: Sequence[Kernel], route: Array) -> tup
     return tuple(kernel for number, kernel in enumerate(kernels) if number not in numbers), route
 
 
-def _total(parts: list[list[Array]]) -> list[Array]:
+def _total(parts: list[Leaves]) -> Leaves:
     return list(map(total, zip(*parts, strict=True)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(job: _Job, route: Array, leaves: list[Array]) -> list[Array]:
+def _differentiable(job: _Job, route: Array, leaves: Leaves) -> Leaves:
     return policy.to_device(_in_parts(job, route, leaves))
 
 
-def _differentiate(job: _Job, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
+def _differentiate(job: _Job, primals: tuple, tangents: tuple) -> tuple[Leaves, Leaves]:
     moving = {i: tangent for i, tangent in enumerate(tangents[1]) if not isinstance(tangent, SymbolicZero)}
     kernels = tuple(kernel.differentiated(tuple(moving)) for kernel in job.kernels)
     results = _map(job._replace(kernels=kernels), *primals)
@@ -147,12 +147,12 @@ _differentiable.defjvp(_differentiate, symbolic_zeros=True)
 
 
 @functools.lru_cache(maxsize=512)
-def _foldable(job: _Job, shared: tuple[bool, ...]) -> Callable[[Array, list[Array]], list[Array]]:
+def _foldable(job: _Job, shared: tuple[bool, ...]) -> Callable[[Array, Leaves], Leaves]:
     """The staged map, with a `vmap` rule that folds the new axis into the batch so that it is chunked too."""
     function = jax.custom_batching.custom_vmap(functools.partial(staged.run, job.kernels, shared, job.traced_policy))
 
     @function.def_vmap
-    def fold(copies: int, mapped: list, route: Array, leaves: list[Array]) -> tuple[list[Array], list[bool]]:
+    def fold(copies: int, mapped: list, route: Array, leaves: Leaves) -> tuple[Leaves, list[bool]]:
         route = jnp.broadcast_to(route, (copies, route.shape[-1]))
         leaves = [
             x[:, None] if is_mapped and whole else x

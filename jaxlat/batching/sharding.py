@@ -58,9 +58,8 @@ def _split(function: Callable[..., Result], mesh: Mesh | None, axes: tuple[int, 
         return on_each_device(in_specs=PartitionSpec(), out_specs=PartitionSpec())(leaves)
     axis = next((i for i, size in enumerate(shape) if size % mesh.size == 0), int(np.argmax(shape)))
     padding = -shape[axis] % mesh.size
-    names = (*mesh.explicit_axes, *mesh.auto_axes)
 
-    def split_at(position: int, over: tuple[str, ...] = names) -> PartitionSpec:
+    def split_at(position: int, over: tuple = mesh.explicit_axes + mesh.auto_axes) -> PartitionSpec:
         return PartitionSpec(*[None] * position, over) if position >= 0 else PartitionSpec()
 
     def place(x: Array, position: int = -1) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxlat.batching import notice, programs, store
 from jaxlat.batching.eager import Inputs
-from jaxlat.batching.kernel import Kernel, over_chunk
+from jaxlat.batching.kernel import Kernel, Leaves, over_chunk
 from jaxlat.batching.policy import ACCELERATOR, CPU, Policy
 
 _FEW_PASSES = 16
@@ -20,8 +20,8 @@ _FEW_PASSES = 16
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def run(
-    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy | None, route: Array, leaves: list[Array]
-) -> list[Array]:
+    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy | None, route: Array, leaves: Leaves
+) -> Leaves:
     """Each option's outputs from the kernel that `route` names, or zeros where it names none.
 
     Each kernel loops over its own options only, so a route that few options take costs the rest nothing. Without a
@@ -38,8 +38,8 @@ def run(
 
 
 def _run(
-    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy | None, route: Array, leaves: list[Array]
-) -> list[Array]:
+    kernels: Sequence[Kernel], shared: tuple[bool, ...], policy: Policy | None, route: Array, leaves: Leaves
+) -> Leaves:
     if policy is None:
         on_cpu, elsewhere = (functools.partial(_run, kernels, shared, each) for each in (CPU, ACCELERATOR))
         return lax.platform_dependent(route, leaves, cpu=on_cpu, default=elsewhere)
@@ -50,11 +50,11 @@ def _run(
     if route.size == 0:
         return [jnp.zeros((0, *x.shape), x.dtype) for x in jax.eval_shape(kernels[0], one)]
 
-    def of_rows(kernel: Kernel, rows: Array) -> list[Array]:
+    def of_rows(kernel: Kernel, rows: Array) -> Leaves:
         pairs = zip(leaves, shared, strict=True)
         return over_chunk(kernel, shared)([x if whole else x.at[rows].get(mode="clip") for x, whole in pairs])
 
-    def work(kernel: Kernel, chunk: int, start: Array, end: Array, i: Array, outputs: list[Array]) -> list[Array]:
+    def work(kernel: Kernel, chunk: int, start: Array, end: Array, i: Array, outputs: Leaves) -> Leaves:
         """Write the outputs of one chunk of the options from `start` to `end` of the queue."""
         first = start + i * chunk
         rows, real = lax.dynamic_slice_in_dim(queue, first, chunk), first + jnp.arange(chunk, dtype=np.int32) < end
@@ -74,7 +74,7 @@ def _run(
     return outputs
 
 
-def _queue(route: Array, routes: int, spare: int) -> tuple[Array, list[Array]]:
+def _queue(route: Array, routes: int, spare: int) -> tuple[Array, Leaves]:
     """The options in order of route, with `spare` places after them, and where each route's options end."""
     options = jnp.arange(route.size, dtype=np.int32)
     takes = route[None] == np.arange(routes, dtype=np.int32)[:, None]

@@ -13,7 +13,6 @@ from typing import cast
 
 import jax
 import jaxlib
-from jax import Array
 from jax.experimental import serialize_executable
 from jax.export import Exported
 from jax.extend.core import Primitive
@@ -21,6 +20,7 @@ from jax.interpreters import mlir
 from jax.stages import Compiled, Lowered
 
 from jaxlat.batching import folder, keys, notice, programs, threads
+from jaxlat.batching.kernel import Leaves
 from jaxlat.batching.policy import CPU, default_device
 
 _thread = threading.local()
@@ -60,7 +60,7 @@ def compiled(function: Callable, arguments: tuple, recipe: object) -> tuple[Call
     return lambda *values: future.result()(*values), lowered.out_info
 
 
-def traced(function: Callable[..., list[Array]], arguments: tuple, recipe: object) -> list[Array]:
+def traced(function: Callable[..., Leaves], arguments: tuple, recipe: object) -> Leaves:
     """`function(*arguments)` within a program that is being traced. It cannot be differentiated or mapped."""
     on_one_device = jax.sharding.get_abstract_mesh().empty
     path = _path((recipe, _shapes(arguments)), "trace") if on_one_device else None
@@ -123,7 +123,7 @@ def _compiler_options() -> dict[str, str | bool | int]:
     }
 
 
-def _trace(function: jax.stages.Wrapped, leaves: list[Array], path: Path) -> Exported | None:
+def _trace(function: jax.stages.Wrapped, leaves: Leaves, path: Path) -> Exported | None:
     with _whatever_fails:
         return cast(Exported, folder.read(path))
     exported = None

@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxlat.batching.kernel import Leaves
 from jaxlat.batching.policy import to_device
 from jaxlat.numerics import is_traced, namespace, total
 
@@ -21,7 +22,7 @@ from jaxlat.numerics import is_traced, namespace, total
 @dataclasses.dataclass(eq=False)
 class Slopes:
     value: Array
-    blocks: list[Array]
+    blocks: Leaves
     """For each input. Their axes are the batch's, then one option's output's, and last one option's input's."""
     shapes: list[tuple[int, ...]]
     """The inputs' own, which broadcast to the batch."""
@@ -39,7 +40,7 @@ class Slopes:
             total(map(functools.partial(self._product, "{0},{1}->{2}"), self.blocks, self.shapes, vectors))
         )
 
-    def backward(self, cotangent: Array) -> list[Array]:
+    def backward(self, cotangent: Array) -> Leaves:
         pairs, vector = zip(self.blocks, self.shapes, strict=True), _on_host(cotangent)
         return to_device([self._product("{0},{2}->{1}", block, shape, vector).reshape(shape) for block, shape in pairs])
 
@@ -61,13 +62,9 @@ def _forward(*tangents: Array, slopes: Slopes) -> Array:
     return slopes.forward(*tangents)
 
 
-def _transposed(cotangent: Array, *tangents: Array, slopes: Slopes) -> list[Array]:
-    return slopes.backward(ad.instantiate_zeros(cotangent))
-
-
 _slopes_p = Primitive("jaxlat_slopes")
 _slopes_p.def_impl(_forward)
 _slopes_p.def_abstract_eval(lambda *_, slopes: jax.core.ShapedArray(slopes.value.shape, slopes.value.dtype))
-ad.deflinear2(_slopes_p, _transposed)
+ad.deflinear2(_slopes_p, lambda cotangent, *_, slopes: slopes.backward(ad.instantiate_zeros(cotangent)))
 batching.primitive_batchers[_slopes_p] = lambda tangents, axes, slopes: (jax.vmap(slopes.forward, axes)(*tangents), 0)
 mlir.register_lowering(_slopes_p, mlir.lower_fun(_forward, multiple_results=False))

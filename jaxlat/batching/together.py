@@ -4,7 +4,6 @@ Only the contracts are mapped, so whatever depends on the model alone is compute
 it stands, and a gradient in any number of the model's parameters takes one reverse pass.
 """
 
-from collections.abc import Sequence
 from typing import cast
 
 import jax
@@ -13,14 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlat.batching.eager import call_compiled
-from jaxlat.batching.kernel import Applied, Kernel
+from jaxlat.batching.kernel import Applied, Kernel, Leaves
 from jaxlat.numerics import as_rows, is_staging, is_traced, namespace, where_in_batch
 
 _BLOCKS = (2_048, 8_192, 32_768)
 """Outside `jit`, batches are padded to one of these sizes or cut to the last, so that few programs serve them all."""
 
 
-def map_together(kernel: Kernel, mine: Array, leaves: Sequence[Array]) -> list[Array]:
+def map_together(kernel: Kernel, mine: Array, leaves: Leaves) -> Leaves:
     """The kernel's outputs where `mine` holds, and zeros elsewhere. The contract has no schedules."""
     mapped = tuple(position not in kernel.model_leaves() for position in range(len(leaves)))
     if is_traced(mine) or is_staging():
@@ -40,7 +39,7 @@ def map_together(kernel: Kernel, mine: Array, leaves: Sequence[Array]) -> list[A
     return [xp.concatenate([xp.zeros_like(parts[0][:1]), *parts])[places] for parts in zip(*blocks, strict=True)]
 
 
-def _together(kernel: Kernel, mapped: tuple[bool, ...], mine: Array, leaves: Sequence[Array]) -> list[Array]:
+def _together(kernel: Kernel, mapped: tuple[bool, ...], mine: Array, leaves: Leaves) -> Leaves:
     def harmless(leaf: Array, varies: bool) -> Array:
         """Any other option is replaced by one of these. If there are none, the model may be invalid."""
         if varies:

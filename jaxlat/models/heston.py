@@ -43,15 +43,15 @@ class Heston(Affine):
         return self.variance
 
     def factor_nodes(self, expiry: Array, count: int) -> Array:
-        """They crowd below a quarter of the mean: without the Feller condition the variance lingers near 0."""
+        """They crowd below a third of the mean: without the Feller condition the variance lingers near 0."""
         mean = self.diffusion_variance(expiry) / expiry + np.finfo(expiry.dtype).eps ** 0.5
         least = jnp.minimum(self.variance, self.long_variance)
         most = jnp.maximum(jnp.maximum(self.variance, self.long_variance), mean)
         # The vol has a noise of vol_of_vol / 2, and reverts at reversion / 2.
         deviation = self.vol_of_vol / 2 * jnp.sqrt(expiry / jnp.maximum(1, self.reversion * expiry))
-        vols = jnp.maximum(jnp.sqrt(least / 1.5) - 4 * deviation, 0), jnp.sqrt(1.5 * most) + 4 * deviation
-        low, high = (jnp.arcsinh(4 * vol**2 / mean) for vol in vols)
-        return mean / 4 * jnp.sinh(low + (high - low) * jnp.linspace(0, 1, count, dtype=expiry.dtype))
+        vols = jnp.maximum(jnp.sqrt(least / 1.5) - 4 * deviation, 0), jnp.sqrt(1.5 * most) + 3 * deviation
+        low, high = (jnp.arcsinh(3 * vol**2 / mean) for vol in vols)
+        return mean / 3 * jnp.sinh(low + (high - low) * jnp.linspace(0, 1, count, dtype=expiry.dtype))
 
     def diffusion_variance(self, expiry: Array) -> Array:
         xp, speed = namespace(self, expiry), self.reversion * expiry

@@ -21,6 +21,8 @@ from jaxlat.numerics.arrays import (
     where_in_batch,
     with_edges,
 )
+from jaxlat.numerics.bivariate import bivariate_cdf
+from jaxlat.numerics.black_inverse import black_deviation
 from jaxlat.numerics.extrapolation import richardson
 from jaxlat.numerics.guarded import (
     at_least,
@@ -50,25 +52,36 @@ from jaxlat.numerics.interpolation import (
     take,
     taylor_coefficients,
 )
+from jaxlat.numerics.linear import inverse_unpivoted
 from jaxlat.numerics.loops import Value, if_any_in_chunk, largest_in_chunk, set_interior
 from jaxlat.numerics.normal import cdf, pdf, quick_cdf, scaled_cdf
+from jaxlat.numerics.passage import IMAGES, LOWEST_RATE, NARROW, Corridor, discounted_hit, survival
 from jaxlat.numerics.quadrature import gauss_legendre, moment_samples
 from jaxlat.numerics.roots import root
 from jaxlat.numerics.slopes import jacobian, with_curvature, with_slope
 from jaxlat.numerics.special import exprel, quick_log
+from jaxlat.numerics.stretch import Stretch
 
 __all__ = [
+    "IMAGES",
+    "LOWEST_RATE",
+    "NARROW",
+    "Corridor",
     "Function",
     "Mask",
     "Numeric",
     "Pair",
+    "Stretch",
     "Value",
     "as_rows",
     "at_least",
+    "bivariate_cdf",
+    "black_deviation",
     "cdf",
     "cell_of",
     "choose",
     "clamp",
+    "discounted_hit",
     "dot",
     "epsilon",
     "exprel",
@@ -78,6 +91,7 @@ __all__ = [
     "greatest",
     "if_any_in_chunk",
     "interpolate",
+    "inverse_unpivoted",
     "is_staging",
     "is_traced",
     "jacobian",
@@ -110,6 +124,7 @@ __all__ = [
     "smaller",
     "stencil",
     "sum_after",
+    "survival",
     "take",
     "taylor_coefficients",
     "tiny",

@@ -14,9 +14,7 @@ def richardson(values: Sequence[Array], counts: Sequence[float], orders: Sequenc
     terms go through the same passes as the values (Brezinski's E-algorithm), which keeps the result exact
     when the counts do not double.
     """
-    if len(orders) < len(values) - 1:
-        raise ValueError(f"{len(values)} values need {len(values) - 1} orders, got {len(orders)}")
-    terms = [[(max(counts) / count) ** order for count in counts] for order in orders[: len(values) - 1]]
+    terms = [[(max(counts) / count) ** orders[k] for count in counts] for k in range(len(values) - 1)]
     while terms:
         leading, *later = terms
         values, *terms = (_eliminate(row, leading) for row in (values, *later))

@@ -8,12 +8,15 @@ from jaxlat.contracts import Contract, Rainbow, SpotContract, Vanilla
 from jaxlat.models import Affine, BlackScholes, LocalVol, Model, OneAsset, TwoAssets, extremes
 from jaxlat.numerics import Mask, is_staging
 from jaxlat.solvers.american.iteration import BoundaryIteration
-from jaxlat.solvers.analytic.barrier import BarrierFormula
-from jaxlat.solvers.analytic.capped import CappedFormula
-from jaxlat.solvers.analytic.digital import DigitalFormula, TouchFormula
-from jaxlat.solvers.analytic.transform import Transform
-from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
-from jaxlat.solvers.base import ACCURACIES, Route, Solver, check_precision, check_word, only_where
+from jaxlat.solvers.analytic import (
+    BarrierFormula,
+    BlackScholesFormula,
+    CappedFormula,
+    DigitalFormula,
+    TouchFormula,
+    Transform,
+)
+from jaxlat.solvers.base import ACCURACIES, Route, Routes, Solver, check_precision, check_word, only_where
 from jaxlat.solvers.implicit.forward import ForwardEquation
 from jaxlat.solvers.lattice.solver import Lattice
 from jaxlat.solvers.path.averaging import PathOption
@@ -49,12 +52,12 @@ class Auto(Solver[Contract, Model]):
         plan = make_plan(contract, model, self)
         return np.array([*map(repr, plan.solvers), ""])[plan.route]
 
-    def routes(self, contract: Contract, model: Model) -> list[Route]:
+    def routes(self, contract: Contract, model: Model) -> Routes:
         solvers: list[Solver] = [_ITERATION[self.accuracy], CappedFormula()]
         for solver in solvers:
             if solver.covers(contract, model):
                 return solver.routes(contract, model)
-        family: Callable[..., list[Route]] = self._on_spot
+        family: Callable[..., Routes] = self._on_spot
         if not Lattice().covers(contract, model):
             family = self._on_two_assets if isinstance(contract, Rainbow) else self._on_path
         return family(contract, model)
@@ -63,14 +66,14 @@ class Auto(Solver[Contract, Model]):
         super().check(contract, model)
         check_precision(self.accuracy, contract)
 
-    def _on_spot(self, contract: SpotContract, model: OneAsset) -> list[Route]:
+    def _on_spot(self, contract: SpotContract, model: OneAsset) -> Routes:
         formulas = BlackScholesFormula(), DigitalFormula(), BarrierFormula(), TouchFormula(), Transform()
         routes = _european(contract, model, *formulas)
         if type(contract) is Vanilla and contract.exercise_dates is None:
             routes += self._shortcuts(contract, model)
         return routes + Lattice(accuracy=self.accuracy).routes(contract, model)
 
-    def _shortcuts(self, contract: Vanilla, model: OneAsset) -> list[Route]:
+    def _shortcuts(self, contract: Vanilla, model: OneAsset) -> Routes:
         """For calls and puts that need no rollback of their own."""
         forward = _FORWARD[self.accuracy]
         flat: Solver = _ITERATION[self.accuracy]
@@ -85,18 +88,18 @@ class Auto(Solver[Contract, Model]):
             return only_where(_always_waits(contract, model), Transform().routes(contract, model))
         return []
 
-    def _on_path(self, contract: PathOption, model: BlackScholes) -> list[Route]:
+    def _on_path(self, contract: PathOption, model: BlackScholes) -> Routes:
         quick = _european(contract, model, *european_solvers(self.accuracy))
         return quick + lattice_for(self.accuracy, contract).routes(contract, model)
 
-    def _on_two_assets(self, contract: Rainbow, model: TwoAssets) -> list[Route]:
+    def _on_two_assets(self, contract: Rainbow, model: TwoAssets) -> Routes:
         limit, formula = european_solver(contract).routes(contract, model)
         lattice = PlaneLattice(_PLANE_STEPS[self.accuracy][contract.exercise_dates is not None])
         held = contract.european is True or contract.european | _never_exercised(contract, model)
         return [limit, Route(held, formula.solver), Route(True, lattice)]
 
 
-def _european(contract: Contract, model: Model, *solvers: Solver) -> list[Route]:
+def _european(contract: Contract, model: Model, *solvers: Solver) -> Routes:
     """Routes that take the European options to the first solver that covers them. Further routes must follow."""
     for solver in solvers:
         if contract.european is not False and solver.covers(contract, model):

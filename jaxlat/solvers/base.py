@@ -28,7 +28,16 @@ class Route(NamedTuple):
     solver: "Solver"
 
 
-def only_where(condition: Mask, routes: list[Route]) -> list[Route]:
+Routes = list[Route]
+Violations = Iterator[Violation]
+
+
+def unsupported(field: str, value: Array, bad: Array, requirement: str) -> Violation:
+    """For valid values that a method does not cover."""
+    return Violation(field, value, bad, requirement, Status.UNSUPPORTED)
+
+
+def only_where(condition: Mask, routes: Routes) -> Routes:
     """The routes, narrowed to the options that meet a condition. Further routes must follow."""
     return [Route(when if condition is True else when is not False and condition & when, each) for when, each in routes]
 
@@ -70,11 +79,11 @@ class Routing(Generic[C, M]):
 
     handles: ClassVar[tuple[Handled, ...]]
 
-    def routes(self, contract: C, model: M) -> list[Route]:
+    def routes(self, contract: C, model: M) -> Routes:
         """Which solver prices each option. The last route takes whatever is left."""
         return [Route(True, cast(Solver, self))]
 
-    def violations(self, contract: C, model: M) -> Iterator[Violation]:
+    def violations(self, contract: C, model: M) -> Violations:
         """Valid values that the method does not cover. They apply to the options routed to this solver."""
         return iter(())
 

@@ -2,12 +2,15 @@
 
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
-from jaxlat.solvers.analytic.barrier import BarrierFormula
-from jaxlat.solvers.analytic.capped import CappedFormula
-from jaxlat.solvers.analytic.digital import DigitalFormula, TouchFormula
-from jaxlat.solvers.analytic.transform import Transform
-from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
-from jaxlat.solvers.base import Route, Solver
+from jaxlat.solvers.analytic import (
+    BarrierFormula,
+    BlackScholesFormula,
+    CappedFormula,
+    DigitalFormula,
+    TouchFormula,
+    Transform,
+)
+from jaxlat.solvers.base import Routes, Solver
 from jaxlat.solvers.path.asian_formulas import GeometricAsianFormula, ZeroStrikeAsianFormula
 from jaxlat.solvers.path.lookback_formula import LookbackFormula
 from jaxlat.solvers.two_factor.formulas import Stulz
@@ -31,5 +34,5 @@ class Analytic(Solver[Contract, Model]):
 
     handles = tuple(features for formula in _FORMULAS for features in formula.handles)
 
-    def routes(self, contract: Contract, model: Model) -> list[Route]:
+    def routes(self, contract: Contract, model: Model) -> Routes:
         return next(formula for formula in _FORMULAS if formula.covers(contract, model)).routes(contract, model)

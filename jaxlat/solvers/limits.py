@@ -23,7 +23,7 @@ from jaxlat.numerics import (
     smaller,
 )
 from jaxlat.record import date_tolerance
-from jaxlat.solvers.base import Route, Solver
+from jaxlat.solvers.base import Route, Routes, Solver
 from jaxlat.solvers.timeline import Period, ends_on_any, timeline
 
 _SEARCH_TIMES = 1024
@@ -44,7 +44,7 @@ def is_deterministic(contract: Contract, model: OneAsset) -> Array:
     return still | (contract.strike == 0) if isinstance(contract, Vanilla) else still
 
 
-def after_the_limit(solver: Solver, contract: Contract, model: OneAsset) -> list[Route]:
+def after_the_limit(solver: Solver, contract: Contract, model: OneAsset) -> Routes:
     """The routes of a solver of calls and puts that leaves that case to `Deterministic`."""
     return [Route(is_deterministic(contract, model), Deterministic()), Route(True, solver)]
 

@@ -1,6 +1,6 @@
 """Before any pricing: fix the precision, validate every option and assign it to a solver."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import jax
@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlat.contracts import Contract, Option
-from jaxlat.contracts.base import KINDS
+from jaxlat.contracts import KINDS, Contract, Option
 from jaxlat.features import Term
 from jaxlat.models import Model, OneAsset, cash_owed, is_escrowed
 from jaxlat.numerics import Mask, is_traced, known_value, may_hold, namespace
 from jaxlat.record import Entry, WordArray, broadcast_shape
-from jaxlat.solvers.base import Route, Solver
+from jaxlat.solvers.base import Route, Routes, Solver, Violations, unsupported
 from jaxlat.status import Status, Violation
 from jaxlat.sticky import stand_in
 
@@ -165,13 +164,13 @@ def _within_reach(solver: Solver, contract: Contract, model: Model) -> tuple[Con
     if isinstance(contract.american, bool) or solver.covers(contract, model, Term.AMERICAN):
         return contract, []
     requirement = f"must be 'european' for {solver} with this contract and model"
-    violation = Violation("exercise", vars(contract)["exercise"], contract.american, requirement, Status.UNSUPPORTED)
+    violation = unsupported("exercise", vars(contract)["exercise"], contract.american, requirement)
     return contract.with_fields(exercise="european"), [violation]
 
 
-def assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Array]:
+def assign(routes: Routes) -> tuple[tuple[Solver, ...], Array]:
     """The solvers that some option may need, and each option's position among them."""
-    live: list[Route] = []
+    live: Routes = []
     left = cast(Array, np.True_)
     for number, (when, solver) in enumerate(routes, start=1):
         takes_all = number == len(routes) or not _occurs(when ^ True)
@@ -188,7 +187,7 @@ def assign(routes: list[Route]) -> tuple[tuple[Solver, ...], Array]:
     return solvers, route
 
 
-def _escrow_violations(contract: Contract, model: Model) -> Iterator[Violation]:
+def _escrow_violations(contract: Contract, model: Model) -> Violations:
     """The escrowed model needs something left for the vol to act on."""
     if isinstance(model, OneAsset) and is_escrowed(model):
         escrow = cash_owed(model, contract.expiry)

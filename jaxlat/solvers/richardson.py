@@ -1,7 +1,7 @@
 """Repeated Richardson extrapolation over the step count of any solver."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 from jax import Array
@@ -10,8 +10,8 @@ from jaxlat.contracts import Contract
 from jaxlat.features import Term
 from jaxlat.models import Model
 from jaxlat.numerics import Numeric, richardson
-from jaxlat.solvers.base import C, M, Route, Solver, WithDerivativesOf, check_count, rounding_error
-from jaxlat.status import Status, Violation
+from jaxlat.solvers.base import C, M, Route, Routes, Solver, Violations, WithDerivativesOf, check_count, rounding_error
+from jaxlat.status import Status
 
 MAX_PASSES = 6
 
@@ -68,10 +68,6 @@ class Richardson(Solver[Contract, Model]):
     def failure(self) -> tuple[Status, str]:  # type: ignore[override]
         return self.solver.failure
 
-    @property
-    def forward_limit(self) -> float:  # type: ignore[override]
-        return self.solver.forward_limit
-
     def price(self, contract: Contract, model: Model) -> Array:
         return extrapolate(self.solver, self.passes, contract, model, self.orders)
 
@@ -89,13 +85,13 @@ class Richardson(Solver[Contract, Model]):
         inner = self.solver.differentiable(contract, model)
         return WithDerivativesOf(self, inner.smooth) if isinstance(inner, WithDerivativesOf) else self
 
-    def routes(self, contract: Contract, model: Model) -> list[Route]:
+    def routes(self, contract: Contract, model: Model) -> Routes:
         return [
             Route(when, dataclasses.replace(self, solver=each) if isinstance(each, SteppedSolver) else each)
             for when, each in self.solver.routes(contract, model)
         ]
 
-    def violations(self, contract: Contract, model: Model) -> Iterator[Violation]:
+    def violations(self, contract: Contract, model: Model) -> Violations:
         return self.solver.violations(contract, model)
 
     def covers(self, contract: Contract, model: Model, *more: Term) -> bool:

@@ -20,6 +20,11 @@ class Terms(NamedTuple):
     rate: Array
     dividend_yield: Array
 
+    @property
+    def drift(self) -> Array:
+        """Of the log spot."""
+        return self.rate - self.dividend_yield - self.vol**2 / 2
+
 
 def as_call(contract: Vanilla | Capped, model: Flat) -> Terms:
     """The call that is worth the same as this option, whatever its exercise style."""
@@ -36,9 +41,7 @@ def last_relevant_time(put: Terms) -> Array:
 
     With probability 1 - 1e-10 it is worthless from then on, so a method may spend its steps before.
     """
-    spot, strike, _, vol, rate, income = lax.stop_gradient(put)
-    drift, noise = rate - income - vol**2 / 2, 6.5 * vol
-    climb = jnp.maximum(jnp.log(strike / spot), 0)
+    drift, noise, climb = lax.stop_gradient((put.drift, 6.5 * put.vol, jnp.maximum(jnp.log(put.strike / put.spot), 0)))
     clear = ((noise + jnp.sqrt(noise**2 + 4 * drift * climb)) / (2 * drift)) ** 2
     return jnp.where((drift > 0) & (clear < put.expiry), clear, put.expiry)
 

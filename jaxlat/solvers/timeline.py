@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import Contract, SpotContract
-from jaxlat.contracts.spot import Barriers
+from jaxlat.contracts import Barriers, Contract, SpotContract
 from jaxlat.models import OneAsset, is_escrowed, value_at
 from jaxlat.numerics import Numeric, larger, least_after, namespace, running_sum
 from jaxlat.record import align, date_tolerance, due_by

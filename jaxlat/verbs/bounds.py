@@ -22,7 +22,7 @@ class Bounds(NamedTuple):
 
     def to_frame(self, contract: Contract | None = None) -> "frames.DataFrame":
         """A pandas DataFrame with a row for each option, led by the terms of the `contract` if that is given."""
-        return frames.frame_of(self._asdict(), contract)
+        return frames.frame_of(self, contract)
 
 
 def bounds(contract: Vanilla, model: BlackScholes) -> Bounds:

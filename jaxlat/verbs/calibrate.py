@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from jaxlat.contracts import Contract
 from jaxlat.fields import to_numbers
@@ -59,7 +59,7 @@ class History(Generic[Params]):
 
     def __init__(
         self,
-        params: Callable[[np.ndarray], Params],
+        params: Callable[[NDArray], Params],
         callback: Callable[[Progress[Params]], object] | None,
         max_iterations: int,
     ) -> None:
@@ -70,7 +70,7 @@ class History(Generic[Params]):
         self.doubt = ""
         """Why the fit is not known to be at a minimum, if it is not."""
 
-    def report(self, x: np.ndarray, loss: float) -> None:
+    def report(self, x: NDArray, loss: float) -> None:
         self.iterations, self.x, self.loss = self.iterations + 1, x.copy(), float(loss)
         if self._callback is not None:
             self._callback(Progress(self.iterations, self.loss, self._params(self.x)))
@@ -85,13 +85,13 @@ class History(Generic[Params]):
             stopper = f"max_iterations={self._most}" if self.iterations >= self._most else "the callback"
             self.doubt = f"stopped by {stopper}"
 
-    def result(self, model: M, residuals: np.ndarray) -> Calibration[Params, M]:
+    def result(self, model: M, residuals: NDArray) -> Calibration[Params, M]:
         message = self.doubt or "no step along the projected gradient lowers the loss by more than the tolerance"
-        params, on_device = self._params(self.x), jax.device_put(residuals)
-        return Calibration(params, model, on_device, not self.doubt, message, self.loss, self.iterations)
+        outcome = not self.doubt, message, self.loss, self.iterations
+        return Calibration(self._params(self.x), model, jax.device_put(residuals), *outcome)
 
 
-def traced_result(result: Calibration[Params, M], x: np.ndarray, params: Params, model: M) -> Calibration[Params, M]:
+def traced_result(result: Calibration[Params, M], x: NDArray, params: Params, model: M) -> Calibration[Params, M]:
     """The result with these in place of its own, which have the same values but follow the quotes through `x`."""
     residuals, loss = without_derivative((result.residuals, result.loss), x)
     return result._replace(params=params, model=model, residuals=residuals, loss=loss)
@@ -152,7 +152,7 @@ def calibrate(
 
     with history.until_stopped():
         # An optimiser also stops after a step that is merely short, or when rounding defeats its line search.
-        start: np.ndarray | None = problem.start
+        start: NDArray | None = problem.start
         while start is not None:
             start = _descend(problem, *minimise(problem, start, limits, tolerance, history.report), limits, tolerance)
         history.doubt = problem.doubt(history.loss)
@@ -208,26 +208,26 @@ class _Problem(Generic[Params]):
         self._was_invalid: list[bool] = []
         self._responds = True
 
-    def params(self, x: Array | np.ndarray) -> Params:
+    def params(self, x: Array | NDArray) -> Params:
         return self._unravel(jnp.asarray(x, self._dtype))
 
-    def residuals(self, x: np.ndarray) -> np.ndarray:
+    def residuals(self, x: NDArray) -> NDArray:
         """The vector whose squares sum to the loss."""
         residuals = np.concatenate([self._errors(x), np.ravel(self._penalty(x))], dtype=float)
         self.last_loss = float(residuals @ residuals)
         self._was_invalid.append(not np.isfinite(self.last_loss))
         return residuals
 
-    def loss(self, x: np.ndarray) -> float:
+    def loss(self, x: NDArray) -> float:
         return float(np.sum(np.square(self._errors(x)))) + float(self._added(x))
 
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
+    def jacobian(self, x: NDArray) -> NDArray:
         of_errors = self._slopes(x)
         of_penalty = jax.jacfwd(self._penalty)(x).reshape(-1, len(x))
         self._responds = bool(of_errors.any())
         return np.concatenate([of_errors, of_penalty], dtype=float)
 
-    def loss_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss_and_gradient(self, x: NDArray) -> tuple[float, NDArray]:
         misfit, gradient = jax.value_and_grad(lambda x: jnp.sum(self._errors(x) ** 2))(x)
         added, added_gradient = jax.value_and_grad(self._added)(x)
         self._responds = bool(np.any(gradient)) or not misfit
@@ -252,7 +252,7 @@ class _Problem(Generic[Params]):
         """The quotes as prices or as vols. A spread in vol is measured once, under the initial model."""
         return in_vols(self._contract, model, self._first, quoted, self._solver) if self._in_vols else quoted
 
-    def minimum(self, x: np.ndarray, limits: np.ndarray) -> Minimum:
+    def minimum(self, x: NDArray, limits: NDArray) -> Minimum:
         """What the prices' own curvature adds to the loss's is taken by differences, which need no further program."""
         misses, slopes, root = np.asarray(self._errors(x), float), self._slopes(x), self._weights**0.5
         steps = self.eps**0.25 * (abs(x) + 0.01)
@@ -266,14 +266,14 @@ class _Problem(Generic[Params]):
         in_spreads = slopes / root[:, None], root / self._scale, self._weights, misses / root
         return Minimum(x, (curvature + curvature.T) / 2, free, self._rows, *in_spreads)
 
-    def _added(self, x: Array | np.ndarray) -> Array:
+    def _added(self, x: Array | NDArray) -> Array:
         value = self._penalty(x)
         return value if self.adds_penalty else jnp.sum(value**2)
 
-    def _slopes(self, x: np.ndarray) -> np.ndarray:
+    def _slopes(self, x: NDArray) -> NDArray:
         return np.asarray(jax.jacfwd(self._errors)(x), float)
 
-    def _errors(self, x: Array | np.ndarray) -> Array:
+    def _errors(self, x: Array | NDArray) -> Array:
         model = self.build(x)
         prices = price_or_nan(self._contract, model, self._solver)
         if not self._in_vols:
@@ -284,14 +284,12 @@ class _Problem(Generic[Params]):
         return (fitted - quoted).ravel()[self._rows] * self._scale
 
 
-_Report = Callable[[np.ndarray, float], None]
-_Rest = tuple[np.ndarray, np.ndarray]
+_Report = Callable[[NDArray, float], None]
+_Rest = tuple[NDArray, NDArray]
 """Where an optimiser stopped, and the gradient there."""
 
 
-def _descend(
-    problem: _Problem, rest: np.ndarray, gradient: np.ndarray, limits: np.ndarray, tolerance: float
-) -> np.ndarray | None:
+def _descend(problem: _Problem, rest: NDArray, gradient: NDArray, limits: NDArray, tolerance: float) -> NDArray | None:
     """A clearly better point along the projected gradient, or None if there is no use in going on."""
     loss = problem.loss(rest)
     if problem.is_exact(loss) or problem.doubt(loss):
@@ -309,9 +307,9 @@ def _descend(
     return None
 
 
-def _gauss_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tolerance: float, report: _Report) -> _Rest:
+def _gauss_newton(problem: _Problem, start: NDArray, limits: NDArray, tolerance: float, report: _Report) -> _Rest:
 
-    def jacobian(x: np.ndarray) -> np.ndarray:
+    def jacobian(x: NDArray) -> NDArray:
         report(
             x, problem.last_loss
         )  # SciPy asks for a Jacobian at each point that it accepts, straight after its residuals
@@ -331,13 +329,13 @@ def _gauss_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
     return result.x, 2 * result.grad
 
 
-def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tolerance: float, report: _Report) -> _Rest:
+def _quasi_newton(problem: _Problem, start: NDArray, limits: NDArray, tolerance: float, report: _Report) -> _Rest:
     first, _ = problem.loss_and_gradient(start)
     report(start, first)
     # SciPy's test on the fall in the loss is absolute below 1, so the loss is made large in any units.
     unit = tolerance * abs(first) or 1.0
 
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(x: NDArray) -> tuple[float, NDArray]:
         loss, gradient = problem.loss_and_gradient(x)
         if not np.isfinite(loss):  # the line search backs away from a high value, but not from NaN
             return (first + abs(first)) / unit + 1, np.zeros_like(x)
@@ -355,17 +353,16 @@ def _quasi_newton(problem: _Problem, start: np.ndarray, limits: np.ndarray, tole
     return result.x, result.jac * unit
 
 
-def _flat_bounds(bounds: object, initial: object) -> np.ndarray:
+def _flat_bounds(bounds: object, initial: object) -> NDArray:
     """The lower and the upper bound on each number in `initial`, as two rows."""
     leaves = jax.tree.leaves_with_path(initial)
     if not any(np.size(leaf) for _, leaf in leaves):
         raise ValueError("initial holds no parameters")
-    if bounds is None:
-        bounds = (None, None)
+    bounds = (None, None) if bounds is None else bounds
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r:.80}")
 
-    def spread(side: object, default: float) -> list[np.ndarray]:
+    def spread(side: object, default: float) -> list[NDArray]:
         def over(limit: object, part: object) -> object:
             return jax.tree.map(lambda x: np.full(np.shape(x), default if limit is None else limit, float), part)
 

@@ -16,6 +16,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
 
 from jaxlat.batching import TILE, number_alike
 from jaxlat.contracts import Contract, Vanilla
@@ -25,7 +26,7 @@ from jaxlat.numerics import black_on_host as black
 from jaxlat.numerics import pick
 from jaxlat.record import due_by
 from jaxlat.solvers import Auto, Solver
-from jaxlat.solvers.analytic.vanilla import present_values
+from jaxlat.solvers.analytic import present_values
 from jaxlat.solvers.lattice.solver import NEARLY_USUAL
 from jaxlat.solvers.timeline import pays_in_life
 from jaxlat.verbs import driver
@@ -53,16 +54,16 @@ _NEWTON_STEPS = 3
 _ROWS = (0, 0.85, -0.85)
 """Where the rows of rollbacks lie across a strip: the longest in the middle."""
 
-Rows = Callable[[np.ndarray], tuple[Vanilla, Flat]]
+Rows = Callable[[NDArray], tuple[Vanilla, Flat]]
 """The options at these positions of the batch."""
 
 
 class Guesses(NamedTuple):
-    rows: np.ndarray
-    vols: np.ndarray
-    settled: np.ndarray
+    rows: NDArray
+    vols: NDArray
+    settled: NDArray
     """Where the vol needs no further search."""
-    allowance: np.ndarray
+    allowance: NDArray
     """Elsewhere, by how much a price may miss the quote and yet end the search."""
 
 
@@ -75,7 +76,7 @@ def applies(contract: Contract, model: Model, solver: Solver) -> bool:
 
 
 @np.errstate(all="ignore")
-def solve(options: Rows, series: np.ndarray, quotes: np.ndarray, floors: np.ndarray, solver: Solver) -> Guesses:
+def solve(options: Rows, series: NDArray, quotes: NDArray, floors: NDArray, solver: Solver) -> Guesses:
     """Vols for those quotes that lie in runs.
 
     Options of one `series` differ only in their strikes, and -1 marks those to leave out. `floors` are the prices at
@@ -103,41 +104,41 @@ def solve(options: Rows, series: np.ndarray, quotes: np.ndarray, floors: np.ndar
 class _Black(NamedTuple):
     """The European options, with their dividends set aside from the spot."""
 
-    spot: np.ndarray
-    strike: np.ndarray
-    is_call: np.ndarray
-    root_time: np.ndarray
-    asset: np.ndarray
-    cash: np.ndarray
+    spot: NDArray
+    strike: NDArray
+    is_call: NDArray
+    root_time: NDArray
+    asset: NDArray
+    cash: NDArray
 
     @classmethod
     def of(cls, contract: Vanilla, model: Flat) -> "_Black":
         terms = model.spot, contract.strike, contract.is_call, contract.expiry**0.5, *present_values(contract, model)
         return cls(*np.broadcast_arrays(*terms))
 
-    def price(self, vol: np.ndarray) -> np.ndarray:
+    def price(self, vol: NDArray) -> NDArray:
         strike = self.cash / self.asset
         return self.asset * (black.intrinsic(strike, self.is_call) + black.time_value(strike, vol * self.root_time))
 
-    def vega(self, vol: np.ndarray) -> np.ndarray:
+    def vega(self, vol: NDArray) -> NDArray:
         return self.asset * self.root_time * black.slopes(self.cash / self.asset, vol * self.root_time, self.is_call)[1]
 
-    def vol(self, time_value: np.ndarray) -> np.ndarray:
+    def vol(self, time_value: NDArray) -> NDArray:
         return black.deviation(self.cash / self.asset, time_value / self.asset, halvings=14) / self.root_time
 
 
 class _Interval(NamedTuple):
-    low: np.ndarray
-    high: np.ndarray
+    low: NDArray
+    high: NDArray
 
     @property
-    def half(self) -> np.ndarray:
+    def half(self) -> NDArray:
         return (self.high - self.low) / 2
 
-    def at(self, place: np.ndarray) -> np.ndarray:
+    def at(self, place: NDArray) -> NDArray:
         return self.low + (place + 1) * self.half
 
-    def place(self, value: np.ndarray) -> np.ndarray:
+    def place(self, value: NDArray) -> NDArray:
         """From -1 to 1."""
         return (value - self.low) / self.half - 1
 
@@ -146,11 +147,11 @@ class _Strip(NamedTuple):
     """For each run, the dividends' shares of a strike that it spans, and at each share the vols."""
 
     shares: _Interval
-    skew: np.ndarray
+    skew: NDArray
     middle_vols: _Interval
 
     @classmethod
-    def around(cls, strikes: np.ndarray, vols: np.ndarray, below: float, above: float) -> "_Strip":
+    def around(cls, strikes: NDArray, vols: NDArray, below: float, above: float) -> "_Strip":
         shares = _Interval(0.999 / strikes[:, -1:], 1.001 / strikes[:, :1])  # with room, should all strikes be one
         places = shares.place(1 / strikes)
         offsets = places - places.mean(1, keepdims=True)
@@ -158,10 +159,10 @@ class _Strip(NamedTuple):
         level = vols * np.exp(-skew * places)
         return cls(shares, skew, _Interval(below * level.min(1, keepdims=True), above * level.max(1, keepdims=True)))
 
-    def place(self, strikes: np.ndarray) -> np.ndarray:
+    def place(self, strikes: NDArray) -> NDArray:
         return self.shares.place(1 / strikes)
 
-    def vols(self, place: np.ndarray) -> _Interval:
+    def vols(self, place: NDArray) -> _Interval:
         return _Interval(*(end * np.exp(self.skew * place) for end in self.middle_vols))
 
 
@@ -178,7 +179,7 @@ def _exercised_when_deep(contract: Vanilla, model: Flat) -> Iterator[Array]:
         yield contract.is_call & contract.american & (now < waiting)
 
 
-def _runs(series: np.ndarray, options: _Black, vols: np.ndarray) -> np.ndarray:
+def _runs(series: NDArray, options: _Black, vols: NDArray) -> NDArray:
     """A row of positions for each run, which repeats its last option where it has no more."""
     order = np.flatnonzero((series >= 0) & (np.bincount(series + 1)[series + 1] >= _FEWEST))
     order = order[np.lexsort((options.strike[order], series[order]))]
@@ -197,7 +198,7 @@ def _runs(series: np.ndarray, options: _Black, vols: np.ndarray) -> np.ndarray:
     return np.array(runs)
 
 
-def _root(own: _Black, terms: np.ndarray, vols: _Interval, quote: np.ndarray, vol: np.ndarray) -> list[np.ndarray]:
+def _root(own: _Black, terms: NDArray, vols: _Interval, quote: NDArray, vol: NDArray) -> list[NDArray]:
     """Where Black's price and the terms meet the quote, by Newton's method, and the miss before the last step."""
     slopes = chebyshev.chebder(terms) / vols.half[None]
     limits = (1 - _SEARCHED_REACH) * vols.low, (1 + _SEARCHED_REACH) * vols.high
@@ -209,7 +210,7 @@ def _root(own: _Black, terms: np.ndarray, vols: _Interval, quote: np.ndarray, vo
 
 
 @functools.cache
-def _nodes(powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _nodes(powers: tuple[int, ...]) -> tuple[NDArray, NDArray, NDArray]:
     """Rows of Chebyshev points along a strip, and the array that takes the values there to the polynomial's terms."""
     x, y = np.concatenate([chebyshev.chebpts1(count) for count in powers]), np.repeat(_ROWS[: len(powers)], powers)
     kept = np.arange(powers[0])[:, None] < np.array(powers)
@@ -220,8 +221,8 @@ def _nodes(powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def _fit(
-    options: Rows, runs: np.ndarray, own: _Black, strip: _Strip, powers: tuple[int, ...], solver: Solver
-) -> list[np.ndarray]:
+    options: Rows, runs: NDArray, own: _Black, strip: _Strip, powers: tuple[int, ...], solver: Solver
+) -> list[NDArray]:
     """For each option, the Chebyshev terms in the vol of its price less Black's, and the size of the last terms."""
     x, y, to_terms = _nodes(powers)
     run = np.arange(len(runs)).repeat(len(x))
@@ -243,7 +244,7 @@ def _fit(
     return [chebyshev.chebval(strip.place(own.strike)[None], terms, tensor=False), doubt]
 
 
-def _shared_prices(contract: Vanilla, model: Flat, solver: Solver) -> np.ndarray:
+def _shared_prices(contract: Vanilla, model: Flat, solver: Solver) -> NDArray:
     """NaN wherever a spot would need a rollback of its own."""
     plan = driver.plan(contract, model, solver)
     sharing = [each for each in plan.solvers if each.sharing()]

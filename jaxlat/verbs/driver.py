@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxlat import batching
-from jaxlat.batching import Applied, Kernel, map_options, to_device
+from jaxlat.batching import Applied, Kernel, Leaves, map_options, to_device
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
 from jaxlat.numerics import is_staging, is_traced, known_value, may_hold, namespace, where_in_batch
@@ -31,7 +31,7 @@ def plan(contract: Contract, model: Model, solver: Solver | None, *extras: Entry
     return make_plan(contract, model, _AUTO if solver is None else solver, *extras)
 
 
-def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> tuple[list[Array], Array]:
+def run(function: PerOption, plan: Plan, gives_greeks: bool = False) -> tuple[Leaves, Array]:
     """The outputs of `function` for every option, and their status. They are NaN wherever that is not OK.
 
     A NaN or an infinity in the first output marks a failure.
@@ -58,7 +58,7 @@ def _padded(plan: Plan) -> tuple[Contract, Model]:
     return batching.padded(plan.contract), batching.padded(plan.model)
 
 
-def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) -> list[Array]:
+def run_or_raise(function: PerOption, plan: Plan, gives_greeks: bool = False) -> Leaves:
     """The outputs of `run`. If the input is concrete, any violation other than a NaN input raises ValueError."""
     raise_violations(plan)
     outputs, status = run(function, plan, gives_greeks)
@@ -105,7 +105,7 @@ def on_devices(
 
 
 def _of_leaves(
-    verb: Callable[[Plan], Result], structure: PyTreeDef, solver: Solver, extras: tuple, leaves: list[Array]
+    verb: Callable[[Plan], Result], structure: PyTreeDef, solver: Solver, extras: tuple, leaves: Leaves
 ) -> Result:
     """The verb on one device's leaves. `extras` has the name and the spec of each further input."""
     contract, model, *values = structure.unflatten(leaves)

@@ -6,10 +6,9 @@ from jax import Array
 from jaxlat.contracts import Vanilla
 from jaxlat.fields import MAX_VOL
 from jaxlat.models import BlackScholes
-from jaxlat.numerics import Pair, first_of, or_one, quick_log, smaller
-from jaxlat.numerics.black_inverse import black_deviation
+from jaxlat.numerics import Pair, black_deviation, first_of, or_one, quick_log, smaller
 from jaxlat.solvers import Solver
-from jaxlat.solvers.analytic.vanilla import present_values
+from jaxlat.solvers.analytic import present_values
 from jaxlat.status import Status
 from jaxlat.verbs.vol_search import price_resolution
 

@@ -80,7 +80,7 @@ def _coming_dividend(contract: Vanilla, model: OneAsset, time: Array, last: Arra
     date = jnp.min(jnp.where(near, dividends.times, jnp.inf))
     paid = near & not_after(dividends.times, date)
     share, cash = (
-        0 * time if x is None else jnp.sum(jnp.where(paid, x, 0)) for x in (dividends.proportional, dividends.cash)
+        jnp.sum(jnp.where(paid, 0 * time if x is None else x, 0)) for x in (dividends.proportional, dividends.cash)
     )
     # A dividend on the expiry date is still to come at `last`, so the price holds it already.
     size = jnp.where(date <= last, 1, epsilon(time))

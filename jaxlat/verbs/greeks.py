@@ -37,7 +37,7 @@ class Greeks(NamedTuple):
 
     def to_frame(self, contract: Contract | None = None) -> "frames.DataFrame":
         """A pandas DataFrame with a row for each option, led by the terms of the `contract` if that is given."""
-        return frames.frame_of(self._asdict(), contract)
+        return frames.frame_of(self, contract)
 
 
 @overload
@@ -99,8 +99,10 @@ def greeks_of_one(solver: Solver, contract: Contract, model: Model) -> Greeks | 
         return *values, gamma
 
     origin = {"vol": each_asset, "dividend_yield": each_asset, "rate": zero}
-    origin |= {} if solver.scales_with_time else {"time": zero}
-    origin |= {"correlation": zero} if is_pair else {}
+    if not solver.scales_with_time:
+        origin["time"] = zero
+    if is_pair:
+        origin["correlation"] = zero
     values, slopes = jacobian(with_spot_greeks, origin, solver.forward_limit, of=operator.itemgetter(0))
     price, delta, gamma = values
     vega, rho, dividend_rho = slopes["vol"], slopes["rate"], slopes["dividend_yield"]

@@ -30,7 +30,7 @@ class HigherGreeks(NamedTuple):
 
     def to_frame(self, contract: Contract | None = None) -> "frames.DataFrame":
         """A pandas DataFrame with a row for each option, led by the terms of the `contract` if that is given."""
-        return frames.frame_of(self._asdict(), contract)
+        return frames.frame_of(self, contract)
 
 
 def higher_greeks(contract: Contract, model: Model, solver: Solver | None = None) -> HigherGreeks:

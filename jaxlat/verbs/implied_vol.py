@@ -18,14 +18,14 @@ from jax.tree_util import PyTreeDef
 from numpy.typing import ArrayLike
 
 import jaxlat.frames as frames
-from jaxlat.batching import Applied, map_update, number_alike
+from jaxlat.batching import Applied, Leaves, map_update, number_alike
 from jaxlat.contracts import Asian, Barrier, Contract, Lookback, Vanilla
 from jaxlat.fields import MAX_VOL, Number, to_numbers
 from jaxlat.models import BlackScholes, Diffusion, Model, OneAsset
 from jaxlat.numerics import Pair, as_rows, choose, is_staging, is_traced, namespace, pick, quotient, where_in_batch
 from jaxlat.record import Entry, align
 from jaxlat.solvers import Auto, Solver
-from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
+from jaxlat.solvers.analytic import BlackScholesFormula
 from jaxlat.solvers.plan import Plan
 from jaxlat.status import Status
 from jaxlat.verbs import chain_vols, driver, vol_search
@@ -47,7 +47,7 @@ class ImpliedVol(NamedTuple):
 
     def to_frame(self, contract: Contract | None = None) -> "frames.DataFrame":
         """A pandas DataFrame with a row for each option, led by the terms of the `contract` if that is given."""
-        return frames.frame_of(self._asdict(), contract)
+        return frames.frame_of(self, contract)
 
 
 def implied_vol(
@@ -134,14 +134,14 @@ class _Inputs(NamedTuple):
     quote: Array
     status: Array
     """As each search starts."""
-    bracket: list[Array]
+    bracket: Leaves
 
 
 @dataclasses.dataclass(frozen=True)
 class _Quotes:
     """A batch along one axis."""
 
-    leaves: list[Array]
+    leaves: Leaves
     axes: tuple[int, ...]
     structure: PyTreeDef
     solver: Solver

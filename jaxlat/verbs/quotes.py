@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from jaxlat.contracts import Contract
 from jaxlat.fields import MAX_VOL, to_numbers
@@ -19,10 +19,10 @@ from jaxlat.verbs.implied_vol import implied_vol
 
 
 class Quotes(NamedTuple):
-    price: np.ndarray
-    scale: np.ndarray
+    price: NDArray
+    scale: NDArray
     """An error is multiplied by this before it is squared. It is 0 for a quote that is left out."""
-    weights: np.ndarray
+    weights: NDArray
 
 
 def read_quotes(shape: tuple[int, ...], quoted: Quoted) -> Quotes:
@@ -78,7 +78,7 @@ def in_vols(contract: Contract, model: Model, for_spreads: Model, quoted: Quoted
     return Quoted(vols, bid, ask, quoted.weights)
 
 
-def quote_column(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+def quote_column(name: str, value: ArrayLike, shape: tuple[int, ...]) -> NDArray:
     array = np.asarray(to_numbers(name, value), float)
     try:
         return np.broadcast_to(array, shape)

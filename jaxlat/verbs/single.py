@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jaxlat.batching import CPU, WHOLE_MODEL, Applied, call_compiled
+from jaxlat.batching import CPU, WHOLE_MODEL, Applied, Leaves, call_compiled
 from jaxlat.contracts import Contract
 from jaxlat.models import Model
 from jaxlat.numerics import is_staging
@@ -22,9 +22,10 @@ from jaxlat.solvers import Solver
 from jaxlat.solvers.plan import Plan, make_plan, with_kind_as_data
 
 Result = TypeVar("Result")
+Verb = Callable[[Plan], Result]
 
 
-def answer(verb: Callable[[Plan], Result], contract: Contract, model: Model, solver: Solver) -> Result | None:
+def answer(verb: Verb[Result], contract: Contract, model: Model, solver: Solver) -> Result | None:
     """The verb's result, if the option is one valid set of numbers, or of arrays of one, that a quick method prices."""
     leaves, structure = jax.tree.flatten((with_kind_as_data(contract), model))
     if any(getattr(leaf, "size", 1) != 1 for leaf in leaves) or is_staging():
@@ -36,12 +37,12 @@ def answer(verb: Callable[[Plan], Result], contract: Contract, model: Model, sol
 class _Kind(Generic[Result]):
     """Options that differ only in their numbers."""
 
-    def __init__(self, verb: Callable[[Plan], Result], structure: PyTreeDef, solver: Solver, *_: object) -> None:
+    def __init__(self, verb: Verb[Result], structure: PyTreeDef, solver: Solver, *_: object) -> None:
         self.verb, self.structure, self.solver = verb, structure, solver
         self.last: tuple[Applied[Result], np.dtype] | None = None
         self.traces = True
 
-    def answer(self, leaves: list[Array]) -> Result | None:
+    def answer(self, leaves: Leaves) -> Result | None:
         if (result := self._as_last(leaves)) is not None or not self.traces:
             return result
         contract, model = self.structure.unflatten(leaves)
@@ -56,7 +57,7 @@ class _Kind(Generic[Result]):
             )
         return self._as_last(leaves)
 
-    def _as_last(self, leaves: list[Array]) -> Result | None:
+    def _as_last(self, leaves: Leaves) -> Result | None:
         if (last := self.last) is None:
             return None
         values = np.array([x if isinstance(x, float) else x.item() for x in leaves], last[1])
@@ -72,7 +73,7 @@ _kind = functools.lru_cache(256)(_Kind)
 
 
 def _guarded(
-    verb: Callable[[Plan], Result], structure: PyTreeDef, solver: Solver, method: Solver, shape: tuple, values: Array
+    verb: Verb[Result], structure: PyTreeDef, solver: Solver, method: Solver, shape: tuple, values: Array
 ) -> Result:
     """A verb as a function of one vector. It gives NaN unless the method suits the option."""
     contract, model = structure.unflatten(list(values))

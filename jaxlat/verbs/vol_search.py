@@ -13,9 +13,8 @@ from jax import Array
 from jaxlat.contracts import Contract, Option, Vanilla
 from jaxlat.fields import MAX_VOL
 from jaxlat.models import OneAsset, cash_owed
-from jaxlat.numerics import Pair, choose, epsilon, first_of, namespace, smaller
-from jaxlat.numerics.black_inverse import black_deviation
-from jaxlat.solvers.analytic.vanilla import present_values
+from jaxlat.numerics import Pair, black_deviation, choose, epsilon, first_of, namespace, smaller
+from jaxlat.solvers.analytic import present_values
 from jaxlat.status import Status
 
 OPEN = -1

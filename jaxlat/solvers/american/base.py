@@ -1,6 +1,6 @@
 """What the formula-based American methods share: their domain, and where to look for a critical spot."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,10 @@ from jaxlat.features import Term
 from jaxlat.models import Flat
 from jaxlat.numerics import Function, Numeric, epsilon, larger, or_one, pick, root
 from jaxlat.solvers.american.iteration import BoundaryIteration
-from jaxlat.solvers.analytic.scaled import ScaledCall
-from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
-from jaxlat.solvers.base import Route, Solver, error_against
+from jaxlat.solvers.analytic import BlackScholesFormula, ScaledCall
+from jaxlat.solvers.base import Route, Routes, Solver, Violations, error_against, unsupported
 from jaxlat.solvers.limits import after_the_limit
 from jaxlat.solvers.symmetry import Terms, as_call
-from jaxlat.status import Status, Violation
 
 _REFERENCE = BoundaryIteration(nodes=12, points=12, iterations=12, price_points=64)
 _MAX_SPREAD = 40.0
@@ -34,16 +32,16 @@ class Approximation(Solver[Vanilla, Flat]):
     def error(self, contract: Vanilla, model: Flat, price: Array) -> Array:
         return error_against(_REFERENCE, contract, model, price)
 
-    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+    def routes(self, contract: Vanilla, model: Flat) -> Routes:
         held = contract.european | never_exercised(contract, model)
         return [Route(held, BlackScholesFormula()), *after_the_limit(self, contract, model)]
 
-    def violations(self, contract: Vanilla, model: Flat) -> Iterator[Violation]:
+    def violations(self, contract: Vanilla, model: Flat) -> Violations:
         requirement = (
             f"and dividend_yield, both negative, give this option two exercise boundaries, but {self} allows for one "
             "(Auto() prices it)"
         )
-        yield Violation("rate", model.rate, has_two_boundaries(contract, model), requirement, Status.UNSUPPORTED)
+        yield unsupported("rate", model.rate, has_two_boundaries(contract, model), requirement)
 
 
 def scaled_call(contract: Vanilla, model: Flat) -> tuple[Terms, ScaledCall]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import NDArray
 
 from jaxlat.numerics import (
     Function,
@@ -19,6 +20,7 @@ from jaxlat.numerics import (
     dot,
     epsilon,
     gauss_legendre,
+    inverse_unpivoted,
     lagrange_matrix,
     larger,
     log_ratio,
@@ -26,7 +28,6 @@ from jaxlat.numerics import (
     tiny,
     total,
 )
-from jaxlat.numerics.linear import inverse_unpivoted
 
 _FEW_TERMS = 8
 _RELAXATION = 1.3
@@ -55,7 +56,7 @@ class Grid(NamedTuple):
     iterations: int
 
 
-def collocation_nodes(count: int) -> np.ndarray:
+def collocation_nodes(count: int) -> NDArray:
     """0, where the depth is 0, and `count` further nodes up to 1."""
     return (1 - np.cos(np.pi * np.arange(count + 1) / count)) / 2
 
@@ -108,11 +109,11 @@ def _iterate(grid: Grid) -> Callable[[Problem], Array]:
 class _Rule(NamedTuple):
     """Every term of every node's equation, in one column."""
 
-    time: np.ndarray
-    weight: np.ndarray
+    time: NDArray
+    weight: NDArray
     """The quadrature weight, or 0 for a node's European term."""
-    european: np.ndarray
-    interpolation: np.ndarray
+    european: NDArray
+    interpolation: NDArray
     """(terms, nodes): from values at the nodes to the value at each term's later time."""
 
 

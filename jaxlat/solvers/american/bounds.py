@@ -1,7 +1,5 @@
 """Lower and upper bounds on an American price, for every value of the parameters."""
 
-from collections.abc import Iterator
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,15 +8,12 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.features import name_of, unhandled
 from jaxlat.models import Flat
-from jaxlat.numerics import Pair, epsilon, greatest, larger
-from jaxlat.numerics.passage import LOWEST_RATE
+from jaxlat.numerics import LOWEST_RATE, Pair, epsilon, greatest, larger
 from jaxlat.solvers.american.base import Approximation, has_two_boundaries, scaled_call
 from jaxlat.solvers.american.caps import boundary_bound, boundary_bounds, lower_bound
 from jaxlat.solvers.american.integral import exercise_gains
-from jaxlat.solvers.analytic.capped import CappedCall
-from jaxlat.solvers.analytic.scaled import ScaledCall
-from jaxlat.solvers.base import Route, rounding_error
-from jaxlat.status import Violation
+from jaxlat.solvers.analytic import CappedCall, ScaledCall
+from jaxlat.solvers.base import Route, Routes, Violations, rounding_error
 
 _SPACING, _NODES = 0.15, 18
 """The tanh-sinh rule: its step, and its nodes on each side of the middle."""
@@ -39,11 +34,11 @@ class CapBounds(Approximation):
     def working_size(self, contract: Vanilla, model: Flat) -> int:
         return 4 * _NODES
 
-    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+    def routes(self, contract: Vanilla, model: Flat) -> Routes:
         *exact, rest = super().routes(contract, model)
         return [*exact, Route(has_two_boundaries(contract, model), TwoBoundaryBounds()), rest]
 
-    def violations(self, contract: Vanilla, model: Flat) -> Iterator[Violation]:
+    def violations(self, contract: Vanilla, model: Flat) -> Violations:
         return iter(())
 
     def check(self, contract: Vanilla, model: Flat) -> None:

@@ -8,8 +8,7 @@ from jax import Array
 
 from jaxlat.numerics import cdf, larger, root
 from jaxlat.solvers.american.base import critical_level, search_range
-from jaxlat.solvers.analytic.capped import CappedCall
-from jaxlat.solvers.analytic.scaled import ScaledCall
+from jaxlat.solvers.analytic import CappedCall, ScaledCall
 
 
 class LowerBound(NamedTuple):

@@ -9,10 +9,9 @@ from jax import Array
 
 from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
-from jaxlat.numerics import Numeric, cdf, gauss_legendre, greatest, larger, pdf, richardson, root, total
-from jaxlat.numerics.bivariate import bivariate_cdf
+from jaxlat.numerics import Numeric, bivariate_cdf, cdf, gauss_legendre, greatest, larger, pdf, richardson, root, total
 from jaxlat.solvers.american.base import Approximation, in_stages, scaled_call, search_range
-from jaxlat.solvers.analytic.scaled import ScaledCall
+from jaxlat.solvers.analytic import ScaledCall
 from jaxlat.solvers.base import check_count
 
 _POINTS, _REACH = 40, 6.5

@@ -8,7 +8,7 @@ from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics import Pair, gauss_legendre, larger, root
 from jaxlat.solvers.american.base import Approximation, final_level, scaled_call, search_range
-from jaxlat.solvers.analytic.scaled import ScaledCall
+from jaxlat.solvers.analytic import ScaledCall
 from jaxlat.solvers.base import check_count
 
 _NEAR_POINTS, _FAR_POINTS, _PRICE_POINTS = 8, 2, 16

@@ -14,8 +14,8 @@ from jaxlat.models import Flat
 from jaxlat.numerics import Pair, at_least, epsilon, is_traced, larger, smaller
 from jaxlat.solvers.american.boundary import Grid, Problem, solve
 from jaxlat.solvers.american.premium import early_exercise_premium, rule_for, tabulated_premium
-from jaxlat.solvers.analytic.vanilla import BlackScholesFormula, black
-from jaxlat.solvers.base import Route, Solver, check_count, rounding_error
+from jaxlat.solvers.analytic import BlackScholesFormula, black
+from jaxlat.solvers.base import Route, Routes, Solver, check_count, rounding_error
 from jaxlat.solvers.lattice.flat import SmoothLattice
 from jaxlat.solvers.limits import Deterministic, is_deterministic
 from jaxlat.solvers.symmetry import Terms, as_put, last_relevant_time
@@ -51,7 +51,7 @@ class BoundaryIteration(Solver[Vanilla, Flat]):
         for name, (low, high) in _LIMITS.items():
             check_count(self, name, low, high)
 
-    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+    def routes(self, contract: Vanilla, model: Flat) -> Routes:
         if contract.european is True:
             return [Route(True, BlackScholesFormula())]
         put = as_put(contract, model)
@@ -128,8 +128,7 @@ class _Thorough(BoundaryIteration):
 
     def _horizons(self, put: Terms) -> tuple[Terms, Array]:
         put = put._replace(expiry=last_relevant_time(put))
-        drift = put.rate - put.dividend_yield - put.vol**2 / 2
-        settling = lax.stop_gradient(_SETTLED / (put.rate + drift**2 / (2 * put.vol**2)))
+        settling = lax.stop_gradient(_SETTLED / (put.rate + put.drift**2 / (2 * put.vol**2)))
         return put, smaller(settling, put.expiry)
 
 

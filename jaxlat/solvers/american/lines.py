@@ -1,7 +1,6 @@
 """The method of lines of Carr and Faguet (1994)."""
 
 import math
-from collections.abc import Iterator
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +9,8 @@ from jaxlat.contracts import Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics import Numeric, Pair, choose, larger, magnitude
 from jaxlat.solvers.american.base import Approximation, critical_level, in_stages, scaled_call
-from jaxlat.solvers.analytic.scaled import ScaledCall
-from jaxlat.status import Status, Violation
+from jaxlat.solvers.analytic import ScaledCall
+from jaxlat.solvers.base import Violations, unsupported
 
 
 class MethodOfLines(Approximation):
@@ -31,12 +30,12 @@ class MethodOfLines(Approximation):
         )
         return 0.5 * one - 4 * (1 - 0.0002 * larger(5 - terms.expiry, 0)) * two + 4.5 * three
 
-    def violations(self, contract: Vanilla, model: Flat) -> Iterator[Violation]:
+    def violations(self, contract: Vanilla, model: Flat) -> Violations:
         yield from super().violations(contract, model)
         requirement = f"times expiry must be above -1 for the implicit steps of {self} (Auto() has no such limit)"
         for name in ("rate", "dividend_yield"):
             value = getattr(model, name)
-            yield Violation(name, value, value * contract.expiry <= -1, requirement, Status.UNSUPPORTED)
+            yield unsupported(name, value, value * contract.expiry <= -1, requirement)
 
 
 def _critical(period: ScaledCall, later: list[Array]) -> Array:

@@ -39,8 +39,8 @@ def tabulated_premium(put: Terms, distance: Array, depth: Array, limit: Array, p
     As a share of the strike the premium depends on nothing else that differs within a group. It is the time that the
     spot will spend below the boundary, whose log is nearly a parabola, times the mean gain then, which is nearly level.
     """
-    deviation, drift = put.vol * jnp.sqrt(put.expiry), (put.rate - put.dividend_yield - put.vol**2 / 2) * put.expiry
-    span = lax.stop_gradient(_TABLE_REACH * deviation + depth[-1] - drift)
+    deviation = put.vol * jnp.sqrt(put.expiry)
+    span = lax.stop_gradient(_TABLE_REACH * deviation + depth[-1] - put.drift * put.expiry)
 
     def entry(distance: Array) -> Array:
         gap = distance - depth[-1]
@@ -85,8 +85,7 @@ def rule_for(put: Terms, distance: Array, points: int, split: bool) -> Rule:
     scale = 0.5 * larger(distance / (put.vol * jnp.sqrt(put.expiry)), 0) + 0.03 / points
     reach = jnp.arcsinh(1 / scale)
     if split:
-        fall = (put.dividend_yield - put.rate + put.vol**2 / 2) * put.expiry
-        arrival = jnp.clip(distance / larger(fall, 1e-20), 0, 1)
+        arrival = jnp.clip(distance / larger(-put.drift * put.expiry, 1e-20), 0, 1)
         middle = jnp.clip(jnp.arcsinh(jnp.sqrt(1 - jnp.cbrt(1 - arrival)) / scale) / reach, 0.1, 0.9)
         nodes = jnp.concatenate([middle * nodes, middle + (1 - middle) * nodes])
         weights = jnp.concatenate([middle * weights, (1 - middle) * weights])

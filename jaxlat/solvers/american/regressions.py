@@ -13,7 +13,7 @@ from jaxlat.numerics import larger, tiny
 from jaxlat.solvers.american.base import Approximation, final_level, scaled_call
 from jaxlat.solvers.american.caps import LowerBound, boundary_bounds, lower_bound
 from jaxlat.solvers.american.integral import exercise_gains
-from jaxlat.solvers.analytic.capped import CappedCall
+from jaxlat.solvers.analytic import CappedCall
 from jaxlat.solvers.symmetry import Terms
 
 _SIMPSON = np.array([1, 4, 2, 4, 2, 4, 2, 4, 1]) / 24

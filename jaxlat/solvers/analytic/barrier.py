@@ -1,6 +1,5 @@
 """European options with continuously watched barriers, under flat parameters."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -11,12 +10,24 @@ from jax import Array, lax
 from jaxlat.contracts import Barrier
 from jaxlat.features import Handled, Term
 from jaxlat.models import Flat, discount
-from jaxlat.numerics import Mask, Numeric, at_least, choose, larger, may_hold, quotient
-from jaxlat.numerics.passage import IMAGES, LOWEST_RATE, NARROW, Corridor, discounted_hit, survival
+from jaxlat.numerics import (
+    IMAGES,
+    LOWEST_RATE,
+    NARROW,
+    Corridor,
+    Mask,
+    Numeric,
+    at_least,
+    choose,
+    discounted_hit,
+    larger,
+    may_hold,
+    quotient,
+    survival,
+)
 from jaxlat.solvers.analytic.vanilla import european, present_values
-from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.solvers.base import Route, Routes, Solver, Violations, rounding_error, unsupported
 from jaxlat.solvers.limits import has_no_variance
-from jaxlat.status import Status, Violation
 
 _FEATURES: Handled = {Barrier, Term.DOUBLE_BARRIER, Term.KNOCK_IN}
 
@@ -95,7 +106,7 @@ class BarrierFormula(Solver[Barrier, Flat]):
 
     handles = (_FEATURES,)
 
-    def routes(self, contract: Barrier, model: Flat) -> list[Route]:
+    def routes(self, contract: Barrier, model: Flat) -> Routes:
         lower, upper = _levels(contract)
         rebates = may_hold(contract.rebate != 0)
         return [
@@ -107,11 +118,11 @@ class BarrierFormula(Solver[Barrier, Flat]):
     def applies(self, contract: Barrier, model: Flat) -> Array:
         return ~rate_too_low(contract, model)
 
-    def violations(self, contract: Barrier, model: Flat) -> Iterator[Violation]:
+    def violations(self, contract: Barrier, model: Flat) -> Violations:
         requirement = (
             f"times expiry must be at least {LOWEST_RATE:g} for a knock-out's rebate in closed form; use Auto()"
         )
-        yield Violation("rate", model.rate, rate_too_low(contract, model), requirement, Status.UNSUPPORTED)
+        yield unsupported("rate", model.rate, rate_too_low(contract, model), requirement)
 
     def working_size(self, contract: Barrier, model: Flat) -> int:
         return 4 * IMAGES if self.double else 8

@@ -1,21 +1,28 @@
 """The capped option in closed form: Broadie and Detemple (1996) eq. 2."""
 
-from collections.abc import Iterator
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlat.contracts import Capped
 from jaxlat.models import Flat
-from jaxlat.numerics import Pair, epsilon, larger, or_one, quotient, scaled_cdf, tiny
-from jaxlat.numerics.passage import LOWEST_RATE, Corridor, discounted_hit
+from jaxlat.numerics import (
+    LOWEST_RATE,
+    Corridor,
+    Pair,
+    discounted_hit,
+    epsilon,
+    larger,
+    or_one,
+    quotient,
+    scaled_cdf,
+    tiny,
+)
 from jaxlat.solvers.analytic.scaled import ScaledCall
 from jaxlat.solvers.analytic.vanilla import european
-from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.solvers.base import Route, Routes, Solver, Violations, rounding_error, unsupported
 from jaxlat.solvers.limits import is_deterministic
 from jaxlat.solvers.symmetry import as_call
-from jaxlat.status import Status, Violation
 
 
 class CappedCall:
@@ -91,17 +98,17 @@ class CappedFormula(Solver[Capped, Flat]):
     def error(self, contract: Capped, model: Flat, price: Array) -> Array:
         return rounding_error(price + model.spot, contract)
 
-    def routes(self, contract: Capped, model: Flat) -> list[Route]:
+    def routes(self, contract: Capped, model: Flat) -> Routes:
         uncapped = (contract.cap == 0) | (contract.cap == np.inf)
         worthless = contract.sign * (contract.cap - contract.strike) <= 0
         settled = is_deterministic(contract, model) | _crossed(contract, model) | worthless | uncapped
         return [Route(settled, CappedLimit()), Route(True, self)]
 
-    def violations(self, contract: Capped, model: Flat) -> Iterator[Violation]:
+    def violations(self, contract: Capped, model: Flat) -> Violations:
         drift = (model.rate - model.dividend_yield) / model.vol - model.vol / 2
         too_low = (model.rate + drift**2 / 2) * contract.expiry < LOWEST_RATE
         requirement = f"times expiry must be at least {LOWEST_RATE:g} for a Capped option whose yield is negative too"
-        yield Violation("rate", model.rate, too_low, requirement, Status.UNSUPPORTED)
+        yield unsupported("rate", model.rate, too_low, requirement)
 
 
 class CappedLimit(Solver[Capped, Flat]):

@@ -1,7 +1,5 @@
 """Digital and touch options in closed form."""
 
-from collections.abc import Iterator
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,8 +9,7 @@ from jaxlat.models import BlackScholes, Flat, discount
 from jaxlat.numerics import cdf, larger, or_one
 from jaxlat.solvers.analytic.barrier import BarrierFormula, rate_too_low
 from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, is_uncertain, present_values
-from jaxlat.solvers.base import Route, Solver, rounding_error
-from jaxlat.status import Violation
+from jaxlat.solvers.base import Route, Routes, Solver, Violations, rounding_error
 
 
 class DigitalFormula(Solver[Digital, BlackScholes]):
@@ -55,10 +52,10 @@ class TouchFormula(Solver[Touch, Flat]):
     def applies(self, contract: Touch, model: Flat) -> Array:
         return ~rate_too_low(_as_rebate(contract), model)
 
-    def routes(self, contract: Touch, model: Flat) -> list[Route]:
+    def routes(self, contract: Touch, model: Flat) -> Routes:
         return [Route(when, TouchFormula(each)) for when, each in self.rebates.routes(_as_rebate(contract), model)]
 
-    def violations(self, contract: Touch, model: Flat) -> Iterator[Violation]:
+    def violations(self, contract: Touch, model: Flat) -> Violations:
         return self.rebates.violations(_as_rebate(contract), model)
 
 

@@ -20,7 +20,7 @@ from jaxlat.features import Term
 from jaxlat.models import Affine, Heston, discount
 from jaxlat.numerics import Numeric, Pair, at_least, complex_math, epsilon, with_slope
 from jaxlat.solvers.analytic.vanilla import LOGNORMAL_MARKETS, black, present_values
-from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.solvers.base import Route, Routes, Solver, rounding_error
 from jaxlat.solvers.limits import Deterministic, has_no_variance
 
 Struck = Vanilla | Digital
@@ -59,7 +59,7 @@ class Transform(Solver[Struck, Affine]):
         size = abs(price) + abs(contract.gain(model.spot)) + abs(contract.gain(0 * model.spot))
         return abs(price - rough) + self._tolerance(price) * size + rounding_error(size)
 
-    def routes(self, contract: Struck, model: Affine) -> list[Route]:
+    def routes(self, contract: Struck, model: Affine) -> Routes:
         return [Route(has_no_variance(contract, model) | (contract.strike == 0), Deterministic()), Route(True, self)]
 
     def sharing(self) -> Sharing:

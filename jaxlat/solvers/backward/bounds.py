@@ -6,8 +6,7 @@ from jax import Array, lax
 from jaxlat.contracts import SpotContract
 from jaxlat.models import OneAsset, extremes
 from jaxlat.numerics import larger
-from jaxlat.solvers.analytic.barrier import BarrierFormula
-from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
+from jaxlat.solvers.analytic import BarrierFormula, BlackScholesFormula
 from jaxlat.solvers.base import Solver
 from jaxlat.solvers.twin import at_least_european
 

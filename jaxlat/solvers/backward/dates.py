@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.contracts.events import Value, Values
+from jaxlat.contracts import Value, Values
 from jaxlat.models import is_escrowed, pays_from_spot
 from jaxlat.numerics import Function, Mask, Numeric, choose, epsilon, larger
 from jaxlat.numerics.once import once

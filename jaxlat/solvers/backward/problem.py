@@ -9,9 +9,8 @@ from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
 from jaxlat.models import OneAsset, is_escrowed
-from jaxlat.numerics import Numeric, Pair, Value, epsilon, fusion, if_any_in_chunk, quotient, with_slope
+from jaxlat.numerics import Numeric, Pair, Stretch, Value, epsilon, fusion, if_any_in_chunk, quotient, with_slope
 from jaxlat.numerics.once import once
-from jaxlat.numerics.stretch import Stretch
 from jaxlat.solvers.backward.grid import Grid, to_spots
 from jaxlat.solvers.timeline import Period, guards_of
 

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts import SpotContract
-from jaxlat.contracts.events import Value, Values
+from jaxlat.contracts import SpotContract, Value, Values
 from jaxlat.models import OneAsset, is_escrowed
 from jaxlat.numerics import (
     Function,

@@ -6,7 +6,6 @@ hundred percent. The fine mesh has half the coarse one's spacing and step, and s
 
 import dataclasses
 import math
-from collections.abc import Iterator
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,14 +16,14 @@ from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
 from jaxlat.models import Affine, Diffusion, Heston, LocalVol, OneAsset, integral, is_escrowed, pays_cash
 from jaxlat.numerics import Mask, Pair
 from jaxlat.solvers.backward import BackwardSolver, Grid, Mesh, Scheme, limit_route, roll_back, within_bounds
-from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, rounding_error
+from jaxlat.solvers.base import Route, Routes, Solver, Violations, WithDerivativesOf, rounding_error, unsupported
 from jaxlat.solvers.implicit.extent import FURTHEST
 from jaxlat.solvers.implicit.layout import Layout
 from jaxlat.solvers.implicit.operators import extrapolated
 from jaxlat.solvers.implicit.step import ImplicitSteps
 from jaxlat.solvers.limits import has_no_variance, is_deterministic
 from jaxlat.solvers.timeline import guards_of, most_dates, timeline
-from jaxlat.status import Status, Violation
+from jaxlat.status import Status
 
 _MOST_JUMPS = 500
 """Expected over an option's life. Each costs steps."""
@@ -91,7 +90,7 @@ class BackwardEquation(BackwardSolver):
             self, cells=max(12, round(factor * self.cells)), steps=(fewest, most), factors=factors
         )
 
-    def routes(self, contract: SpotContract, model: OneAsset) -> list[Route]:
+    def routes(self, contract: SpotContract, model: OneAsset) -> Routes:
         solver, still = self, has_no_variance(contract, model)
         if isinstance(model, Affine):
             scales = type(contract) is Vanilla and not pays_cash(model)
@@ -103,12 +102,10 @@ class BackwardEquation(BackwardSolver):
             Route(True, solver),
         ]
 
-    def violations(self, contract: SpotContract, model: OneAsset) -> Iterator[Violation]:
+    def violations(self, contract: SpotContract, model: OneAsset) -> Violations:
         if (jumps := model.jumps) is not None:
             name, expected = "jumps.intensity * expiry", jumps.intensity * contract.expiry
-            yield Violation(
-                name, expected, expected > _MOST_JUMPS, f"must be at most {_MOST_JUMPS}", Status.UNSUPPORTED
-            )
+            yield unsupported(name, expected, expected > _MOST_JUMPS, f"must be at most {_MOST_JUMPS}")
 
     def for_curvature(self, contract: SpotContract) -> Solver:
         if contract.american is False or self.blurred:

@@ -32,7 +32,7 @@ from jaxlat.numerics import (
 )
 from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE
 from jaxlat.record import date_tolerance
-from jaxlat.solvers.base import Route, Solver, rounding_error
+from jaxlat.solvers.base import Route, Routes, Solver, rounding_error
 from jaxlat.solvers.implicit.operators import Operator, extrapolated
 from jaxlat.solvers.limits import Deterministic, has_no_variance
 from jaxlat.solvers.timeline import Period, timeline
@@ -91,7 +91,7 @@ class ForwardEquation(Solver[Vanilla, LocalVol]):
         rough = dataclasses.replace(self, nodes=self.nodes // 2, periods=self.periods // 2).price(contract, model)
         return abs(price - rough) + self.nodes * rounding_error(price, contract)
 
-    def shortcuts(self, contract: Vanilla, model: LocalVol) -> list[Route]:
+    def shortcuts(self, contract: Vanilla, model: LocalVol) -> Routes:
         """For `Auto`: the routes of the options that need no rollback. Further routes must follow."""
         if is_traced(model):  # it copes with vols of 0, so a gradient in them need not carry a route for that limit
             return [Route((contract.expiry == 0) | (model.spot == 0), Deterministic()), Route(contract.european, self)]

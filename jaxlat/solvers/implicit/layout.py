@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics import Pair, cell_of, choose, clamp, larger, or_one, running_sum, sum_after
-from jaxlat.numerics.stretch import Stretch
+from jaxlat.numerics import Pair, Stretch, cell_of, choose, clamp, larger, or_one, running_sum, sum_after
 from jaxlat.solvers.backward import Grid, Mesh, Problem, payoff_breaks
 from jaxlat.solvers.implicit.extent import DEVIATIONS, extent_of
 from jaxlat.solvers.timeline import Period, ends_on_any, event_schedules

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlat.models import Jumps
 from jaxlat.numerics import Function, Numeric, Pair, namespace, tridiagonal
-from jaxlat.solvers.analytic.vanilla import black_with_limits
+from jaxlat.solvers.analytic import black_with_limits
 
 _FACTOR_POINTS = 5
 """Nodes in each difference along a second factor. Few nodes then do, so that their matrices can be dense."""

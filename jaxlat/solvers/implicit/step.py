@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.contracts.events import BetweenDates
+from jaxlat.contracts import BetweenDates
 from jaxlat.models import Coefficients, LocalVol
 from jaxlat.numerics import (
     Numeric,
@@ -23,13 +23,13 @@ from jaxlat.numerics import (
     clamp,
     dot,
     epsilon,
+    inverse_unpivoted,
     larger,
     largest_in_chunk,
     quotient,
     smaller,
     tridiagonal,
 )
-from jaxlat.numerics.linear import inverse_unpivoted
 from jaxlat.numerics.once import once
 from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE, shifted
 from jaxlat.solvers.backward import Layers, Leg, Mesh, Problem, State, gain_line, to_spots
@@ -50,7 +50,7 @@ class ImplicitSteps:
     def __init__(self, problem: Problem, blurred: bool, moving: bool, spacing: Array) -> None:
         self.mesh, self.blurred = cast(Mesh, problem.mesh), blurred
         # Only a corridor changes the spots' ratios, and so what depends on them alone.
-        self.spots = None if moving and problem.widens else _Spots(problem, spacing * self.mesh.places)
+        self.of_ratios = None if moving and problem.widens else _of_ratios(problem, spacing * self.mesh.places)
         self.coefficients = None
         if isinstance(problem.model, LocalVol) and not moving and problem.guards is None:  # the nodes keep their spots
             spots = to_spots(problem.root, self.mesh.places)[None]
@@ -76,12 +76,10 @@ class ImplicitSteps:
         return lax.fori_loop(np.int32(0), count, step, state)
 
 
-class _Spots:
-    """What depends only on the ratios between the spots."""
-
-    def __init__(self, problem: Problem, logs: Array) -> None:
-        self.below, self.above = relative_gaps(logs[None])
-        self.jumps = None if problem.model.jumps is None else jump_matrix(problem.model.jumps, jnp.exp(logs))
+def _of_ratios(problem: Problem, logs: Array) -> tuple[Array, Array, Array | None]:
+    """What depends only on the ratios between the spots: the gaps below and above each, and the matrix of jumps."""
+    jumps = problem.model.jumps
+    return *relative_gaps(logs[None]), None if jumps is None else jump_matrix(jumps, jnp.exp(logs))
 
 
 def _averaged(problem: Problem, factors: Array, risky: Array, spots: Array) -> Callable[[Array], Coefficients]:
@@ -145,9 +143,9 @@ class _Equation:
         self.decay, self.source = period.rate + self.terms.hazard, self.terms.hazard * self.terms.at_default
         self.growth = period.carry + self.terms.hazard * self.terms.default_drop
 
-        ratios, jumps = scheme.spots or _Spots(problem, leg.logs(midway)), problem.model.jumps
+        below, above, self.jumps = scheme.of_ratios or _of_ratios(problem, leg.logs(midway))
+        jumps = problem.model.jumps
         drift = self.growth - self.velocities - (0 if jumps is None else jumps.compensation)
-        below, above, self.jumps = ratios.below, ratios.above, ratios.jumps
         self.forced = ((problem.nodes <= grid.lowest) | (problem.nodes >= grid.highest))[None]
         if terms:
             above = self._place_call(spots, above)

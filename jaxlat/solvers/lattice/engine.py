@@ -1,6 +1,7 @@
 """The backward driver with explicit steps, for a lognormal model."""
 
 import dataclasses
+import functools
 import math
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ from jaxlat.batching import Sharing
 from jaxlat.contracts import SpotContract
 from jaxlat.features import BARRIER_TERMS, DIVIDENDS, EXERCISES, Term
 from jaxlat.models import OneAsset, integral, pays_cash
-from jaxlat.numerics import Function, fusion
+from jaxlat.numerics import Numeric, fusion
 from jaxlat.solvers.backward import BackwardSolver, Problem, Scheme, roll_back, with_exercise_today, within_bounds
 from jaxlat.solvers.base import Solver, WithDerivativesOf, rounding_error
 from jaxlat.solvers.lattice import convolution, corridor, scales, step
@@ -50,11 +51,14 @@ class EventLattice(BackwardSolver):
     handles = ({SpotContract, Term.CURVES, *BARRIER_TERMS, *EXERCISES, *DIVIDENDS},)
 
     def price(self, contract: SpotContract, model: OneAsset) -> Array:
-        return within_bounds(contract, model, self._values(contract, model, (1,)))[0]
+        return within_bounds(contract, model, self._value(contract, model, 1.0))
 
     def error(self, contract: SpotContract, model: OneAsset, price: Array) -> Array:
         # Moved to their bounds, lattices that all erred might all agree.
-        rough, rougher = with_exercise_today(contract, model, self._values(contract, model, (1 / 2, 1 / 4)))
+        shares = np.array([1 / 2, 1 / 4], price.dtype)
+        rough, rougher = with_exercise_today(
+            contract, model, lax.map(functools.partial(self._value, contract, model), shares)
+        )
         estimate = abs(price - rough) + abs(price - rougher) / 2
         if not contract.has_linear_gain:  # a sampled jump leaves an error that is noise, which two samples may hide
             estimate *= 2.5
@@ -103,24 +107,20 @@ class EventLattice(BackwardSolver):
         density = 1 if not self.dense else 4 if contract.barriers() is None else 8
         return float(cell_count(contract, steps)) * (density + self.wide)
 
-    def _values(self, contract: SpotContract, model: OneAsset, shares: tuple[float, ...]) -> Array:
-        """The value at each of these shares of the steps, from one compiled lattice."""
+    def _value(self, contract: SpotContract, model: OneAsset, share: Numeric) -> Array:
+        """With this share of the steps. One compiled lattice serves any share."""
         most = self._most_steps(contract, model)
         problem = self.problem(contract, model, self.working_size(contract, model))
         budget = step_budget(most * (4 if self.dense else 1), self._effort)
-
-        def value(share: Array) -> Array:
-            periods, grids = lay_out(problem, *self._schedule(problem, most, share))
-            scheme = Scheme(step.advance, self._block(problem, len(periods.real), most, budget), budget)
-            return roll_back(problem, periods, grids, scheme, model)
-
-        return _at_each(value, shares, contract.expiry.dtype)
+        periods, grids = lay_out(problem, *self._schedule(problem, most, share))
+        scheme = Scheme(step.advance, self._block(problem, len(periods.real), most, budget), budget)
+        return roll_back(problem, periods, grids, scheme, model)
 
     @property
     def _effort(self) -> float:
         return 4 if self.dense else 2.5 if self.opening else 1
 
-    def _schedule(self, problem: Problem, most: int, share: Array) -> tuple[Period, Resolution]:
+    def _schedule(self, problem: Problem, most: int, share: Numeric) -> tuple[Period, Resolution]:
         """The periods, and how finely to resolve them on a lattice with this `share` of the steps."""
         contract, model = problem.contract, problem.model
         frozen = lax.stop_gradient((contract, model))
@@ -136,7 +136,7 @@ class EventLattice(BackwardSolver):
             if event_schedules(contract, model):
                 cuts.append(scales.settling_cuts(contract, model, steps))
         periods = timeline(contract, model, cuts)
-        longest, room = None, self._room(contract, most) * jnp.sqrt(share)
+        longest, room = None, self._room(contract, most) * share**0.5
         if self.dense:
             longest = scales.longest_steps(*frozen, lax.stop_gradient(periods), steps, share * self.steps)
         else:  # so that padding a schedule leaves the price alone
@@ -164,24 +164,15 @@ class DateToDate(EventLattice):
     def _node_count(self, contract: SpotContract, model: OneAsset) -> int:
         return node_count(_CONVOLUTION_RANGE * self._cells_a_deviation(self._most_steps(contract, model)))
 
-    def _values(self, contract: SpotContract, model: OneAsset, shares: tuple[float, ...]) -> Array:
+    def _value(self, contract: SpotContract, model: OneAsset, share: Numeric) -> Array:
         most, periods = self._most_steps(contract, model), timeline(contract, model)
         problem = self.problem(contract, model, self._node_count(contract, model))
         budget = self._cells_a_deviation(most) ** 2 / convolution.MOST_VARIANCE + len(periods.real)
         scheme = Scheme(convolution.advance, math.ceil(budget) if problem.keeps_in_step else 1, budget, leaps=True)
-
-        def value(share: Array) -> Array:
-            steps = share * self._step_count(contract, model, most)
-            mesh, grids = convolution.lay_out(problem, periods, steps, self._cells_a_deviation(steps))
-            return roll_back(problem._replace(mesh=mesh), periods, grids, scheme, model)
-
-        return _at_each(value, shares, contract.expiry.dtype)
+        steps = share * self._step_count(contract, model, most)
+        mesh, grids = convolution.lay_out(problem, periods, steps, self._cells_a_deviation(steps))
+        return roll_back(problem._replace(mesh=mesh), periods, grids, scheme, model)
 
     def _cells_a_deviation(self, steps: Count) -> Count:
         """Cells are cheap here, so there are nearly twice as many as trinomial steps would have."""
         return 1.8 * (steps / 3) ** 0.5
-
-
-def _at_each(value: Function, shares: tuple[float, ...], dtype: np.dtype) -> Array:
-    ladder = np.asarray(shares, dtype)
-    return value(ladder[0])[None] if len(shares) == 1 else lax.map(value, ladder)

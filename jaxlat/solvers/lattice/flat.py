@@ -4,9 +4,9 @@ It stands beside the engine because, with no events, its error is regular enough
 steps for the same accuracy. It also shares the published trees' rollback, which makes it their cheap source of Greeks.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,14 +15,12 @@ from jaxlat.contracts import Custom, SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
 from jaxlat.numerics import Numeric, Pair, epsilon, larger, richardson
-from jaxlat.solvers.base import Route, Solver, WithDerivativesOf, rounding_error
+from jaxlat.solvers.base import Routes, Solver, Violations, WithDerivativesOf, rounding_error, unsupported
 from jaxlat.solvers.lattice.band import HOLD, Band, Rule, Tree, roll_back
 from jaxlat.solvers.lattice.pasting import CURVATURE_STEPS, expansion, paste, value_at
 from jaxlat.solvers.lattice.payoffs import payoff_of
 from jaxlat.solvers.limits import after_the_limit
-from jaxlat.solvers.richardson import SteppedSolver
 from jaxlat.solvers.symmetry import as_put, last_relevant_time
-from jaxlat.status import Status, Violation
 
 _OUTER = 1 / 6
 """With this probability on each outer branch, a step has the normal distribution's first five moments."""
@@ -31,13 +29,14 @@ _AMERICAN_ORDER = 1.3
 _MAX_CUSTOM_DEVIATION = 8.0
 
 
-class SmoothLattice(SteppedSolver[SpotContract, Flat]):
+class SmoothLattice(Solver[SpotContract, Flat]):
     """Nodes drift with the forward, so the probabilities are constant and always valid.
 
     The last step is integrated exactly, early exercise goes through `paste`, and the spot enters only through
     an interpolant over the nodes at time 0. With `extrapolated`, a Richardson pass over half the steps follows.
     """
 
+    steps: int
     extrapolated: bool = True
     stages: int = 6
     """See `Band`."""
@@ -53,9 +52,10 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
             root = root * _following_the_strike(contract, model)
         coefficients, held = self._expansion(contract, model, root)
         if self.extrapolated:
-            coarser = self.coarser()
+            coarser = dataclasses.replace(self, steps=self.steps // 2)
             rough, also_held = coarser._expansion(contract, model, root)
-            better = richardson([rough, coefficients], [coarser.steps, self.steps], self._orders(contract))
+            order = jnp.where(contract.american, _AMERICAN_ORDER, jnp.full_like(root, 2))
+            better = richardson([rough, coefficients], [coarser.steps, self.steps], [order])
             # Right at the boundary the two may disagree on exercise, and then have no common expansion.
             coefficients = jnp.where(also_held, better, coefficients)
         value = value_at(coefficients, (model.spot - root) / root, convex=vanilla)
@@ -73,7 +73,7 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
         margin = 1 if contract.has_linear_gain else 2  # exercise on a payoff of unknown shape converges less evenly
         return margin * estimate + math.sqrt(self.steps) * rounding_error(price, contract)
 
-    def routes(self, contract: SpotContract, model: Flat) -> list[Route]:
+    def routes(self, contract: SpotContract, model: Flat) -> Routes:
         return after_the_limit(self, contract, model)
 
     def for_curvature(self, contract: SpotContract) -> Solver:
@@ -81,24 +81,17 @@ class SmoothLattice(SteppedSolver[SpotContract, Flat]):
             return self
         return WithDerivativesOf(self, SmoothLattice(CURVATURE_STEPS, extrapolated=False))
 
-    def orders(self, contract: SpotContract) -> Sequence[Numeric]:
-        return self._orders(contract)[self.extrapolated :]
-
     def working_size(self, contract: SpotContract, model: Flat) -> int:
         return self._band(contract).width(3, self.steps)
 
     def resolution(self) -> float:
         return 0.5 / math.sqrt(self.steps)
 
-    def violations(self, contract: SpotContract, model: Flat) -> Iterator[Violation]:
+    def violations(self, contract: SpotContract, model: Flat) -> Violations:
         if not isinstance(contract, Vanilla):
             too_wide = model.vol**2 * contract.expiry > _MAX_CUSTOM_DEVIATION**2
             requirement = f"times sqrt(expiry) must be at most {_MAX_CUSTOM_DEVIATION:g} for a Custom payoff"
-            yield Violation("vol", model.vol, too_wide, requirement, Status.UNSUPPORTED)
-
-    def _orders(self, contract: SpotContract) -> list[Numeric]:
-        leading = jnp.where(contract.american, _AMERICAN_ORDER, jnp.full_like(contract.expiry, 2))
-        return [leading + later for later in range(7)]
+            yield unsupported("vol", model.vol, too_wide, requirement)
 
     def _band(self, contract: SpotContract) -> Band:
         # A user's payoff may grow with the spot, which gives the far tail weight.

@@ -29,7 +29,7 @@ class Resolution(NamedTuple):
 
     steps: Array
     """The nominal count: that of an option without events."""
-    room: Array
+    room: Numeric
     """How many cells a period may have."""
     early_share: Numeric
     """However early a date, the nodes before it are fine enough for this share of the steps to fit."""

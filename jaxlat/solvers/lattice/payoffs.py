@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.models import Flat
 from jaxlat.numerics import Mask, Numeric, choose, larger, moment_samples, quick_cdf, with_curvature
-from jaxlat.solvers.analytic.vanilla import black
+from jaxlat.solvers.analytic import black
 from jaxlat.solvers.lattice.band import Tree
 from jaxlat.solvers.symmetry import as_put
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxlat.contracts import Barriers, SpotContract
 from jaxlat.models import Curve, OneAsset, extremes, pays_from_spot
-from jaxlat.numerics import Mask, Pair, namespace
+from jaxlat.numerics import Mask, Numeric, Pair, namespace
 from jaxlat.record import align, date_tolerance, due_by
 from jaxlat.solvers.timeline import Period, event_schedules, guards_of, is_due
 
@@ -107,7 +107,7 @@ def settling_cuts(contract: SpotContract, model: OneAsset, steps: Array) -> Arra
     return jnp.where(sharp & ~within_another, cuts, 0)
 
 
-def longest_steps(contract: SpotContract, model: OneAsset, periods: Period, steps: Array, nominal: Array) -> Array:
+def longest_steps(contract: SpotContract, model: OneAsset, periods: Period, steps: Array, nominal: Numeric) -> Array:
     """For each period, the step that fits its share into every gap that it lies in, or is about to run into."""
     if not event_schedules(contract, model):
         return jnp.full_like(periods.length, jnp.inf)

@@ -8,7 +8,7 @@ from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.models import LocalVol, OneAsset
 from jaxlat.numerics import Mask, is_traced, may_hold, namespace
 from jaxlat.solvers.backward import limit_route
-from jaxlat.solvers.base import Route, Solver, check_count, check_precision, check_word
+from jaxlat.solvers.base import Route, Routes, Solver, check_count, check_precision, check_word
 from jaxlat.solvers.implicit.backward import BackwardEquation
 from jaxlat.solvers.lattice import scales
 from jaxlat.solvers.lattice.engine import EARLY_SHARE, MAX_STEPS, SPOTS, DateToDate, EventLattice
@@ -55,7 +55,7 @@ class Lattice(Solver[SpotContract, OneAsset]):
         super().check(contract, model)
         check_precision(self.accuracy, contract)
 
-    def routes(self, contract: SpotContract, model: OneAsset) -> list[Route]:
+    def routes(self, contract: SpotContract, model: OneAsset) -> Routes:
         flat, general = (self.steps,) * 2 if self.steps else _STEPS[self.accuracy or "standard"]
         smooth: Solver = SmoothLattice(flat)
         if smooth.covers(contract, model):
@@ -78,7 +78,7 @@ def smooth_counterpart(steps: int, model: OneAsset, precise: bool = False) -> So
     return EventLattice(4 * steps if precise else 2 * steps)
 
 
-def _explicit_routes(steps: int, contract: SpotContract, model: OneAsset) -> list[Route]:
+def _explicit_routes(steps: int, contract: SpotContract, model: OneAsset) -> Routes:
     """Each form is a program to compile. Under `jit` all are compiled, so there the finest does for the rare ones."""
     opening, dense = scales.needs_opening(contract, model), scales.needs_more_nodes(contract, model)
     sharing, usual = _can_share(contract, model, nodes=2), EventLattice(steps)

@@ -10,7 +10,7 @@ from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes
 from jaxlat.numerics import Numeric, cdf, exprel, gauss_legendre, larger, sum_after
-from jaxlat.solvers.analytic.vanilla import black_with_limits
+from jaxlat.solvers.analytic import black_with_limits
 from jaxlat.solvers.base import error_against
 from jaxlat.solvers.path.averaging import MARKETS, Timeline, accrued, step_count, timeline
 from jaxlat.solvers.path.limits import StochasticPathSolver

@@ -1,7 +1,5 @@
 """European Asian options whose average is lognormal, or whose exercise is certain."""
 
-from collections.abc import Iterator
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,10 +7,10 @@ from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes
 from jaxlat.numerics import log_ratio
-from jaxlat.solvers.analytic.vanilla import black_with_limits
+from jaxlat.solvers.analytic import black_with_limits
+from jaxlat.solvers.base import Violations, unsupported
 from jaxlat.solvers.path.averaging import MARKETS, accrued, timeline
 from jaxlat.solvers.path.state import PathSolver, fixed_strike
-from jaxlat.status import Status, Violation
 
 
 class GeometricAsianFormula(PathSolver[Asian, BlackScholes]):
@@ -49,7 +47,7 @@ class ZeroStrikeAsianFormula(PathSolver[Asian, BlackScholes]):
         mean = line.past * accrued(contract, model) + model.spot * line.exposure()
         return jnp.where(contract.is_call, line.discount * (mean - fixed_strike(contract)), 0)
 
-    def violations(self, contract: Asian, model: BlackScholes) -> Iterator[Violation]:
+    def violations(self, contract: Asian, model: BlackScholes) -> Violations:
         requirement = "must be 0 for an arithmetic average to have a closed form; use Auto(), Curran() or AverageTree"
         strike = fixed_strike(contract)
-        yield Violation("strike", strike, strike > 0, requirement, Status.UNSUPPORTED)
+        yield unsupported("strike", strike, strike > 0, requirement)

@@ -9,7 +9,6 @@ them: steps may have any length, and the probabilities are always valid.
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -35,13 +34,12 @@ from jaxlat.numerics import (
     with_edges,
 )
 from jaxlat.numerics.kinks import positive_part
-from jaxlat.solvers.base import Solver, rounding_error
+from jaxlat.solvers.base import Solver, Violations, rounding_error, unsupported
 from jaxlat.solvers.path.averaging import PathOption, Timeline, timeline
 from jaxlat.solvers.path.axes import LEAST_KEPT, REACH, Axis, Moments, axes
 from jaxlat.solvers.path.limits import StochasticPathSolver, deviation_violation
 from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, fixed_strike, gain, log_move, opening, share_of
 from jaxlat.solvers.twin import at_least_european
-from jaxlat.status import Status, Violation
 
 MAX_DEVIATION = 3.0
 """Of the log spot at expiry. Beyond it the nodes are too far apart to interpolate."""
@@ -58,12 +56,12 @@ class Date(NamedTuple):
 
     leads: Axis
     states: Axis
+    exercise: Array
     before_fixing: Array
     """The share that the spot takes in the state which early exercise pays on, just before any fixing."""
     after_fixing: Array
     onward: Array
     """The share that the spot takes in the state which is carried on."""
-    exercise: Array
 
 
 class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
@@ -103,13 +101,13 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
     def resolution(self) -> float:
         return 2 * REACH / self.leads
 
-    def violations(self, contract: PathOption, model: BlackScholes) -> Iterator[Violation]:
+    def violations(self, contract: PathOption, model: BlackScholes) -> Violations:
         yield from super().violations(contract, model)
         yield deviation_violation(contract, model, MAX_DEVIATION, "an Asian or a lookback option on a lattice")
         if pays_cash(model):
             paid = cash_owed(model, contract.expiry)
             requirement = f"must be worth at most {1 - LEAST_KEPT:.0%} of the spot for an Asian or a lookback option"
-            yield Violation("dividends", paid, paid > (1 - LEAST_KEPT) * model.spot, requirement, Status.UNSUPPORTED)
+            yield unsupported("dividends", paid, paid > (1 - LEAST_KEPT) * model.spot, requirement)
 
     def _extrapolated(self, contract: PathOption, model: BlackScholes) -> Pair:
         """The price, and how much of it the extrapolation adds."""
@@ -174,10 +172,9 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         values = paid(last, last.after_fixing)
         if not isinstance(contract, Lookback):
             values = positive_part(values, axis=0 if floating else 1)
-        ends, escrows = (pick(dates, slice(-1)), pick(dates, slice(1, None))), is_escrowed(model) * line.escrows()
-        values, _ = lax.scan(
-            step, values, (*ends, line.growth, line.variance, line.interest, line.cash, escrows), reverse=True
-        )
+        earlier, later, escrows = pick(dates, slice(-1)), pick(dates, slice(1, None)), line.escrows()
+        terms = earlier, later, line.growth, line.variance, line.interest, line.cash, is_escrowed(model) * escrows
+        values, _ = lax.scan(step, values, terms, reverse=True)
 
         row = interpolate(values, first.leads.position(root.lead), 6)
         if columns == 1:
@@ -199,7 +196,7 @@ class PathLattice(StochasticPathSolver[PathOption, BlackScholes]):
         exercise = (line.exercise | contract.american) & (running_sum(line.length) > 0)
         terms = lax.stop_gradient((contract, line, shares[-1], root, strike))
         leads, states = axes(*terms, self.leads, self.states, self.coarseness)
-        return Date(leads, states, *shares, exercise=jnp.append(False, exercise))  # type: ignore[misc]
+        return Date(leads, states, jnp.append(False, exercise), *shares)
 
 
 def _cuts(contract: PathOption, steps: int) -> Array:

@@ -7,11 +7,11 @@ from jax import Array, lax
 from jaxlat.contracts import Lookback
 from jaxlat.models import BlackScholes
 from jaxlat.numerics import greatest, larger
-from jaxlat.solvers.base import Route
+from jaxlat.solvers.base import Route, Routes, unsupported
 from jaxlat.solvers.limits import has_no_variance
 from jaxlat.solvers.path.averaging import PathOption, Timeline, step_count, timeline
 from jaxlat.solvers.path.state import WITH_ANY_DIVIDENDS, B, P, PathSolver, gain, opening
-from jaxlat.status import Status, Violation
+from jaxlat.status import Violation
 
 _SEARCH_TIMES = 512
 
@@ -74,11 +74,11 @@ def _path(contract: PathOption, model: BlackScholes, line: Timeline, first: Arra
 def deviation_violation(contract: PathOption, model: BlackScholes, limit: float, what: str) -> Violation:
     """Refuses the options whose log spot spreads further than a grid can follow."""
     variance, requirement = model.total_variance(contract.expiry), f"must be at most {limit:g} for {what}"
-    return Violation("vol * sqrt(expiry)", variance**0.5, variance > limit**2, requirement, Status.UNSUPPORTED)
+    return unsupported("vol * sqrt(expiry)", variance**0.5, variance > limit**2, requirement)
 
 
 class StochasticPathSolver(PathSolver[P, B]):
     """A solver that never meets a limit: those options go to `DeterministicPath`."""
 
-    def routes(self, contract: P, model: B) -> list[Route]:
+    def routes(self, contract: P, model: B) -> Routes:
         return [Route(has_no_variance(contract, model), DeterministicPath()), Route(True, self)]

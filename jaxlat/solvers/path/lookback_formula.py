@@ -6,7 +6,7 @@ from jax import Array
 from jaxlat.contracts import Lookback
 from jaxlat.models import Flat, discount
 from jaxlat.numerics import Numeric, cdf, gauss_legendre, larger, pdf, scaled_cdf
-from jaxlat.solvers.analytic.vanilla import black
+from jaxlat.solvers.analytic import black
 from jaxlat.solvers.path.limits import StochasticPathSolver
 from jaxlat.solvers.path.state import gain, opening_extreme
 

@@ -1,6 +1,5 @@
 """The one number that a path-dependent option remembers: the running average or the running extreme."""
 
-from collections.abc import Iterator
 from typing import TypeVar, cast
 
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jaxlat.contracts import Asian, Lookback
 from jaxlat.features import DIVIDENDS, EXERCISES, Handled, Term
 from jaxlat.models import BlackScholes
 from jaxlat.numerics import Numeric, log_ratio, quotient
-from jaxlat.solvers.base import Solver
+from jaxlat.solvers.base import Solver, Violations
 from jaxlat.solvers.path.averaging import MARKETS, PathOption, Timeline, accrued, step_count
 from jaxlat.status import Violation
 
@@ -32,7 +31,7 @@ B = TypeVar("B", bound=BlackScholes, contravariant=True)
 class PathSolver(Solver[P, B]):
     """A solver of Asian and lookback options. It checks what neither the contract nor the model can alone."""
 
-    def violations(self, contract: P, model: B) -> Iterator[Violation]:
+    def violations(self, contract: P, model: B) -> Violations:
         if isinstance(contract, Lookback) and contract.extreme is not None:
             side = contract.direction * (contract.extreme - model.spot)
             for which, word, direction in (("maximum", "below", 1), ("minimum", "above", -1)):

@@ -6,7 +6,6 @@ still moves. The option is worth E[max(Z, 0)] at expiry, whatever the schedule, 
 """
 
 import dataclasses
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jaxlat.models import BlackScholes, Curve
 from jaxlat.numerics import (
     Numeric,
     Pair,
+    Stretch,
     epsilon,
     exprel,
     interpolate,
@@ -33,13 +33,11 @@ from jaxlat.numerics import (
     tiny,
     tridiagonal,
 )
-from jaxlat.numerics.stretch import Stretch
 from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE
-from jaxlat.solvers.base import Route, rounding_error
+from jaxlat.solvers.base import Route, Routes, Violations, rounding_error
 from jaxlat.solvers.path.averaging import MARKETS, Timeline, accrued, timeline
 from jaxlat.solvers.path.limits import deviation_violation
 from jaxlat.solvers.path.state import PathSolver
-from jaxlat.status import Violation
 
 _REACH = 5.5
 """Standard deviations from the kink to each end of the grid."""
@@ -97,13 +95,13 @@ class VecerGrid(PathSolver[Asian, BlackScholes]):
         gaps = sum(abs(price - each.price(contract, model)) for each in rough)
         return 2 * gaps + rounding_error(price + model.spot, contract)
 
-    def routes(self, contract: Asian, model: BlackScholes) -> list[Route]:
+    def routes(self, contract: Asian, model: BlackScholes) -> Routes:
         """A wide spread of outcomes stretches the grid, which then needs more nodes."""
         carry = _largest(model.rate) + _largest(model.dividend_yield)
         wide = (model.total_variance(contract.expiry) > _USUAL_DEVIATION**2) | (carry * contract.expiry > 2)
         return [Route(wide, dataclasses.replace(self, nodes=6 * self.nodes, wide=True)), Route(True, self)]
 
-    def violations(self, contract: Asian, model: BlackScholes) -> Iterator[Violation]:
+    def violations(self, contract: Asian, model: BlackScholes) -> Violations:
         yield from super().violations(contract, model)
         yield deviation_violation(contract, model, _MAX_DEVIATION, "a European arithmetic Asian")
 

@@ -12,10 +12,10 @@ from jax import Array, lax
 from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Dividends, Flat
-from jaxlat.numerics import Numeric, Pair, epsilon, larger, log_limit, richardson
+from jaxlat.numerics import Mask, Numeric, Pair, epsilon, larger, log_limit, richardson
 from jaxlat.record import date_tolerance, due_by
-from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
-from jaxlat.solvers.base import Route, check_count, check_word
+from jaxlat.solvers.analytic import BlackScholesFormula
+from jaxlat.solvers.base import Route, Routes, check_count, check_word
 from jaxlat.solvers.lattice.band import Tree
 from jaxlat.solvers.lattice.payoffs import Payoff, oriented, payoff_of
 from jaxlat.solvers.trees.schemes import SCHEMES
@@ -66,7 +66,7 @@ class AcceleratedBinomial(TreeSolver[Vanilla]):
             value += share * (self._extrapolated(contract, model.with_fields(dividends=critical), last) - value)
         return larger(contract.exercise_value(model.spot), value)
 
-    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+    def routes(self, contract: Vanilla, model: Flat) -> Routes:
         limit, rest = super().routes(contract, model)
         # Section V's interpolation is for puts. Breen leaves a call with dividends to the plain tree.
         plain = Route(contract.is_call & has_dividends(contract, model), self._plain)
@@ -94,7 +94,7 @@ class AcceleratedBinomial(TreeSolver[Vanilla]):
         the strike over the longest wait for one. Unequal dividends enter through their sum.
         """
         expiry = contract.expiry
-        amounts = jnp.zeros_like(dividends.times) if dividends.proportional is None else dividends.proportional
+        amounts = 0.0 if dividends.proportional is None else dividends.proportional
         live = due_by(dividends.times, expiry) & (amounts > 0)
         times, amounts = jnp.where(live, dividends.times, 0), jnp.where(live, amounts, 0)
         wait = jnp.max(times - jnp.max(jnp.where(times[None] < times[:, None], times[None], 0), axis=1))
@@ -106,13 +106,9 @@ class AcceleratedBinomial(TreeSolver[Vanilla]):
         return share, dividends.with_fields(proportional=critical), last.astype(np.int32)
 
 
-def has_dividends(contract: Vanilla, model: Flat) -> Array | bool:
+def has_dividends(contract: Vanilla, model: Flat) -> Mask:
     """Where a proportional dividend goes ex by expiry."""
-    dividends = model.dividends
-    if dividends is None or dividends.proportional is None:
-        return False
-    due = due_by(dividends.times, contract.expiry[..., None])
-    return (due & (dividends.proportional > 0)).any(-1)
+    return model.dividends is not None and model.dividends.retained(contract.expiry) < 1
 
 
 class _Jump(NamedTuple):

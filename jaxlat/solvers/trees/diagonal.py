@@ -14,7 +14,7 @@ from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes, Flat
 from jaxlat.numerics import Pair, larger
-from jaxlat.solvers.base import Route, Solver
+from jaxlat.solvers.base import Route, Routes, Solver
 from jaxlat.solvers.lattice.band import Tree
 from jaxlat.solvers.lattice.payoffs import oriented, payoff_of
 from jaxlat.solvers.plan import make_plan
@@ -104,7 +104,7 @@ class DiagonalBinomial(TreeSolver[Vanilla]):
     def working_size(self, contract: Vanilla, model: Flat) -> int:
         return max(8, self.steps // 32)  # the inner loop works on one node an option
 
-    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+    def routes(self, contract: Vanilla, model: Flat) -> Routes:
         limit, rest = super().routes(contract, model)
         put = as_put(contract, model)
         # Proposition 1 needs the interest on the strike to outweigh the income from every spot below it.

@@ -1,7 +1,7 @@
 """Rogers and Stapleton (1998), "Fast accurate binomial pricing"."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,15 +10,13 @@ from jaxlat.contracts import Barrier, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
 from jaxlat.numerics import Numeric, Pair, larger, log_limit
-from jaxlat.solvers.analytic.barrier import DecidedBarrier, UnroutedBarrierFormula, is_decided, sides
-from jaxlat.solvers.analytic.vanilla import BlackScholesFormula
-from jaxlat.solvers.base import KinkedSolver, Route, Solver
+from jaxlat.solvers.analytic import BlackScholesFormula, DecidedBarrier, UnroutedBarrierFormula, is_decided, sides
+from jaxlat.solvers.base import KinkedSolver, Route, Routes, Solver, Violations, unsupported
 from jaxlat.solvers.lattice.engine import EventLattice
 from jaxlat.solvers.lattice.solver import smooth_counterpart
 from jaxlat.solvers.limits import Deterministic, after_the_limit, has_no_variance
 from jaxlat.solvers.richardson import MAX_PASSES, SteppedSolver
 from jaxlat.solvers.trees.walk import MAX_LEAN, Walk, lean_of
-from jaxlat.status import Status, Violation
 
 _REACH = 7.0
 """Standard deviations kept, of the walk's position and of its number of steps."""
@@ -36,7 +34,7 @@ class RogersStapleton(KinkedSolver[Vanilla, Flat], SteppedSolver[Vanilla, Flat])
     handles = ({Barrier, Term.DOUBLE_BARRIER, Term.BARRIER_WINDOW, Term.KNOCK_IN}, {Vanilla, Term.AMERICAN})
     most_steps = 50_000
 
-    def routes(self, contract: Vanilla, model: Flat) -> list[Route]:
+    def routes(self, contract: Vanilla, model: Flat) -> Routes:
         if not isinstance(contract, Barrier):
             return after_the_limit(self, contract, model)
         if contract.window is None:
@@ -46,18 +44,18 @@ class RogersStapleton(KinkedSolver[Vanilla, Flat], SteppedSolver[Vanilla, Flat])
         # The American part of a mixed book stays here, where `violations` refuses it.
         return [Route(contract.american, self), limit, Route(True, self)]
 
-    def violations(self, contract: Vanilla, model: Flat) -> Iterator[Violation]:
+    def violations(self, contract: Vanilla, model: Flat) -> Violations:
         if isinstance(contract, Barrier):
             requirement = "must be 0 for RogersStapleton; use Analytic() or Auto()"
-            yield Violation("rebate", contract.rebate, contract.rebate != 0, requirement, Status.UNSUPPORTED)
+            yield unsupported("rebate", contract.rebate, contract.rebate != 0, requirement)
         lean = abs(lean_of(contract, model, self.steps))
         travel = lean * math.sqrt(self.steps) + model.vol * contract.expiry**0.5  # the second for a call's tail
         too_far = ~(lean <= MAX_LEAN) | (travel > self._spare())
         requirement = f"leaves too strong a drift for {self}; use more steps or Auto()"
-        yield Violation("vol", model.vol, too_far, requirement, Status.UNSUPPORTED)
+        yield unsupported("vol", model.vol, too_far, requirement)
         too_large = abs(model.rate) * contract.expiry > self.steps / 2
         requirement = f"times expiry must be within half the steps of {self}; use more steps"
-        yield Violation("rate", model.rate, too_large, requirement, Status.UNSUPPORTED)
+        yield unsupported("rate", model.rate, too_large, requirement)
 
     def orders(self, contract: Vanilla) -> Sequence[Numeric]:
         """Section 4 removes powers of 1 / sqrt(steps) from the American price."""

@@ -36,9 +36,7 @@ def slice_times(contract: PathOption, model: BlackScholes, steps: int) -> Array:
 
 def retained(model: BlackScholes, times: Array) -> Array:
     """The share of the spot left by the dividends up to and at each time."""
-    if model.dividends is None:
-        return jnp.ones_like(times)
-    return model.dividends.retained(times)
+    return jnp.ones_like(times) if model.dividends is None else model.dividends.retained(times)
 
 
 def samples(contract: PathOption, model: BlackScholes, line: Timeline, times: Array) -> Sample:

@@ -12,8 +12,8 @@ from jaxlat.contracts import Custom, SpotContract, Vanilla
 from jaxlat.features import Term
 from jaxlat.models import Flat
 from jaxlat.numerics import Numeric, larger
-from jaxlat.solvers.analytic.vanilla import european
-from jaxlat.solvers.base import KinkedSolver, Route, Solver, WithDerivativesOf, check_word
+from jaxlat.solvers.analytic import european
+from jaxlat.solvers.base import KinkedSolver, Routes, Solver, WithDerivativesOf, check_word
 from jaxlat.solvers.lattice.band import HOLD, Band, Rule, Tree, roll_back
 from jaxlat.solvers.lattice.payoffs import oriented, payoff_of
 from jaxlat.solvers.lattice.solver import smooth_counterpart
@@ -85,7 +85,7 @@ class TreeSolver(KinkedSolver[S, Flat], SteppedSolver[S, Flat]):
     def working_size(self, contract: S, model: Flat) -> int:
         return Band(REACH if isinstance(contract, Vanilla) else math.inf).width(self.branch_count, self.steps) // 4
 
-    def routes(self, contract: S, model: Flat) -> list[Route]:
+    def routes(self, contract: S, model: Flat) -> Routes:
         return after_the_limit(self, contract, model)
 
 

@@ -1,6 +1,5 @@
 """European options on two assets, on flat parameters or curves, with proportional dividends."""
 
-from collections.abc import Iterator
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -9,10 +8,8 @@ from jax import Array
 from jaxlat.contracts import Rainbow
 from jaxlat.features import Term
 from jaxlat.models import Curve, TwoAssets, discount, integral, prepaid_forward
-from jaxlat.numerics import at_least, cdf, epsilon, larger, least_deviation, smaller
-from jaxlat.numerics.bivariate import bivariate_cdf
-from jaxlat.solvers.base import Route, Solver, rounding_error
-from jaxlat.status import Status, Violation
+from jaxlat.numerics import at_least, bivariate_cdf, cdf, epsilon, larger, least_deviation, smaller
+from jaxlat.solvers.base import Route, Routes, Solver, Violations, rounding_error, unsupported
 
 PAIR = {Rainbow, TwoAssets}
 EUROPEAN = PAIR | {Term.CURVES, Term.PROPORTIONAL_DIVIDENDS}
@@ -87,7 +84,7 @@ def _log(amount: Array, if_not_positive: float) -> Array:
 class RainbowSolver(Solver[Rainbow, TwoAssets]):
     """A solver for two assets that leaves options with no vol or no time to `DeterministicRainbow`."""
 
-    def routes(self, contract: Rainbow, model: TwoAssets) -> list[Route]:
+    def routes(self, contract: Rainbow, model: TwoAssets) -> Routes:
         if not isinstance(model, TwoAssets):
             raise ValueError(f"a Rainbow needs a TwoAssets model, got {type(model).__name__}")
         first, second = (asset.total_variance(contract.expiry) for asset in model.assets)
@@ -134,7 +131,7 @@ class Stulz(RainbowSolver):
 
     handles = (EUROPEAN,)
 
-    def routes(self, contract: Rainbow, model: TwoAssets) -> list[Route]:
+    def routes(self, contract: Rainbow, model: TwoAssets) -> Routes:
         return Margrabe().routes(contract, model) if contract.linear else super().routes(contract, model)
 
     def working_size(self, contract: Rainbow, model: TwoAssets) -> int:
@@ -162,9 +159,9 @@ class Margrabe(RainbowSolver):
 
     handles = (EUROPEAN,)
 
-    def violations(self, contract: Rainbow, model: TwoAssets) -> Iterator[Violation]:
+    def violations(self, contract: Rainbow, model: TwoAssets) -> Violations:
         requirement = f"must be 0 for a closed form on a {contract.on}; Auto() prices any strike"
-        yield Violation("strike", contract.strike, contract.strike != 0, requirement, Status.UNSUPPORTED)
+        yield unsupported("strike", contract.strike, contract.strike != 0, requirement)
 
     def price(self, contract: Rainbow, model: TwoAssets) -> Array:
         assets, cash, deviations, _ = view = outlook(contract, model)

@@ -12,7 +12,6 @@ half this lattice's time on American puts, but erred eight times as much. They h
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -22,11 +21,24 @@ from jax import Array, lax
 
 from jaxlat.contracts import Rainbow
 from jaxlat.models import TwoAssets
-from jaxlat.numerics import Pair, at_least, cdf, epsilon, interpolate, larger, pdf, pick, quotient, set_interior, total
+from jaxlat.numerics import (
+    Pair,
+    at_least,
+    cdf,
+    choose,
+    epsilon,
+    interpolate,
+    larger,
+    pdf,
+    pick,
+    quotient,
+    set_interior,
+    total,
+)
+from jaxlat.solvers.base import Violations, unsupported
 from jaxlat.solvers.lattice.pasting import paste_by_lines
 from jaxlat.solvers.two_factor.formulas import EARLY, RainbowSolver, Stulz, of_both, variance_of_difference
 from jaxlat.solvers.two_factor.quadrature import BasketQuadrature
-from jaxlat.status import Status, Violation
 
 MAX_DEVIATION = 4.0
 
@@ -86,11 +98,11 @@ class PlaneLattice(RainbowSolver):
     def resolution(self) -> float:
         return 0.5 / math.sqrt(self.steps)
 
-    def violations(self, contract: Rainbow, model: TwoAssets) -> Iterator[Violation]:
+    def violations(self, contract: Rainbow, model: TwoAssets) -> Violations:
         requirement = f"times sqrt(expiry) must be at most {MAX_DEVIATION:g} for early exercise on two assets"
         for name, asset in zip(("first", "second"), model.flat_assets, strict=True):
             too_wide = asset.vol**2 * contract.expiry > MAX_DEVIATION**2
-            yield Violation(f"{name}.vol", asset.vol, too_wide, requirement, Status.UNSUPPORTED)
+            yield unsupported(f"{name}.vol", asset.vol, too_wide, requirement)
 
 
 class Axes(NamedTuple):
@@ -188,7 +200,8 @@ class Sheet:
         means = lax.stop_gradient(axes.drifts * time)
         first, second = (axes.values[i] * jnp.exp(means[i] + axes.loadings[i] * rows) for i in (0, 1))
         underlying = self.contract.combine(first, second)
-        incomes = first * self.model.flat_assets[0].dividend_yield, second * self.model.flat_assets[1].dividend_yield
+        yields = of_both(self.model, "dividend_yield")
+        incomes = first * yields[0], second * yields[1]
         return underlying, jnp.add(*incomes) if self.contract.linear else jnp.where(underlying == first, *incomes)
 
     def gain(self, rows: Array, strike: Array, near: slice = _ALL) -> Array:
@@ -284,8 +297,10 @@ class Plane(NamedTuple):
         whole, opening = Sheet(self, self.contract.expiry, steps), self.opening(steps)
 
         def take_turn(values: Array, is_whole: Array) -> tuple[Array, None]:
-            end, count = jnp.where(is_whole, whole.end, opening.end), jnp.where(is_whole, steps, opening.steps)
-            values = Sheet(self, end, count).roll_back(values, last=jnp.where(is_whole, steps / _OPENING, 0))
+            end, count, last = choose(
+                is_whole, (whole.end, steps, steps / _OPENING), (opening.end, opening.steps, 0 * steps)
+            )
+            values = Sheet(self, end, count).roll_back(values, last)
             zoomed = whole.read(values, opening.end, *opening.places(opening.end))
             return jnp.where(is_whole, zoomed, values), None
 
@@ -293,7 +308,7 @@ class Plane(NamedTuple):
 
     def at_spots(self, steps: Array, values: Array) -> Array:
         """The value at today's spots, from those on the opening sheet."""
-        return self.opening(steps).read(values, 0 * steps, self.axes.offsets[:1], self.axes.offsets[1:])[0, 0]
+        return self.opening(steps).read(values, 0 * steps, *self.axes.offsets[:, None])[0, 0]
 
 
 def _values(contract: Rainbow, model: TwoAssets, most: int, count: int) -> Array:

@@ -6,7 +6,7 @@ from jax import Array, lax
 from jaxlat.contracts import Rainbow
 from jaxlat.models import TwoAssets
 from jaxlat.numerics import epsilon, gauss_legendre, larger, pdf, root, tiny
-from jaxlat.solvers.analytic.vanilla import black
+from jaxlat.solvers.analytic import black
 from jaxlat.solvers.two_factor.formulas import EUROPEAN, RainbowSolver, outlook
 
 _REACH = 8.0
