@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ class Execution(Generic[C, M]):
         """The form to differentiate: any number of times in the spot, and `order` times in other inputs."""
         return self
 
-    def for_reverse_mode(self) -> "Execution":
+    def for_reverse_mode(self) -> Self:
         """The same solver, with loops that reverse-mode differentiation can follow."""
         return self
 

@@ -5,7 +5,6 @@ all. So where the blocks are known the map is one primitive, which NumPy evaluat
 """
 
 import dataclasses
-import functools
 import string
 
 import jax
@@ -35,23 +34,24 @@ class Slopes:
         return self.forward(*tangents) if is_traced(self.blocks) else _slopes_p.bind(*tangents, slopes=self)
 
     def forward(self, *tangents: Array) -> Array:
-        vectors = (_on_host(tangent).squeeze() for tangent in tangents)
-        return to_device(
-            total(map(functools.partial(self._product, "{0},{1}->{2}"), self.blocks, self.shapes, vectors))
-        )
+        pattern = "{both},{inputs}->{outputs}"
+        return to_device(total(self._product(pattern, i, _on_host(x).squeeze()) for i, x in enumerate(tangents)))
 
     def backward(self, cotangent: Array) -> Leaves:
-        pairs, vector = zip(self.blocks, self.shapes, strict=True), _on_host(cotangent)
-        return to_device([self._product("{0},{2}->{1}", block, shape, vector).reshape(shape) for block, shape in pairs])
+        pattern, vector = "{both},{outputs}->{inputs}", _on_host(cotangent)
+        return to_device([self._product(pattern, i, vector).reshape(shape) for i, shape in enumerate(self.shapes)])
 
-    def _product(self, pattern: str, block: Array, shape: tuple[int, ...], vector: Array | np.ndarray) -> Array:
-        """The pattern's places are for the axes of the block, those of its input longer than 1, and the output's."""
+    def _product(self, pattern: str, number: int, vector: Array | np.ndarray) -> Array:
+        """With one input's block. The pattern names its axes, the input's that are longer than 1, and the output's."""
+        block, shape = self.blocks[number], self.shapes[number]
         both = string.ascii_letters[: block.ndim]
         outputs, inputs = both[: self.value.ndim], both[: self.rank] + both[self.value.ndim :]
         aligned = zip(inputs[len(inputs) - len(shape) :], shape, strict=True)
         inputs = "".join(letter for letter, size in aligned if size != 1)
         with jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
-            return namespace(block, vector).einsum(pattern.format(both, inputs, outputs), block, vector)
+            return namespace(block, vector).einsum(
+                pattern.format(both=both, inputs=inputs, outputs=outputs), block, vector
+            )
 
 
 def _on_host(x: Array) -> Array | np.ndarray:

@@ -57,13 +57,16 @@ from jaxlat.numerics.loops import Value, if_any_in_chunk, largest_in_chunk, set_
 from jaxlat.numerics.normal import cdf, pdf, quick_cdf, scaled_cdf
 from jaxlat.numerics.passage import IMAGES, LOWEST_RATE, NARROW, Corridor, discounted_hit, survival
 from jaxlat.numerics.quadrature import gauss_legendre, moment_samples
+from jaxlat.numerics.reuse import once
 from jaxlat.numerics.roots import root
 from jaxlat.numerics.slopes import jacobian, with_curvature, with_slope
 from jaxlat.numerics.special import exprel, quick_log
 from jaxlat.numerics.stretch import Stretch
+from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE, shifted
 
 __all__ = [
     "IMAGES",
+    "IMPLICIT_SHARE",
     "LOWEST_RATE",
     "NARROW",
     "Corridor",
@@ -109,6 +112,7 @@ __all__ = [
     "moment_samples",
     "namespace",
     "newton",
+    "once",
     "or_one",
     "pdf",
     "pick",
@@ -121,6 +125,7 @@ __all__ = [
     "running_sum",
     "scaled_cdf",
     "set_interior",
+    "shifted",
     "smaller",
     "stencil",
     "sum_after",

@@ -1,7 +1,5 @@
 """The bivariate normal distribution."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -53,7 +51,7 @@ def _wedge(h: Array, k: Array) -> Array:
     nodes, weights = (each.reshape(-1, *[1] * h.ndim) for each in gauss_legendre(_POINTS, h.dtype))
     near, far = smaller(h, abs(k)), larger(h, abs(k))
     squares = 1 + ((near / far)[None] * nodes) ** 2
-    owen = near / far * jnp.sum(weights * jnp.exp(-(far[None] ** 2) / 2 * squares) / squares, axis=0) / (2 * math.pi)
+    owen = near / far * jnp.sum(weights * jnp.exp(-(far[None] ** 2) / 2 * squares) / squares, axis=0) / (2 * jnp.pi)
     tail, beyond = cdf(-h), cdf(-abs(k))
     steep = (1 / 2 - tail) * beyond - owen  # T less half the tail, by his eq. 2.3
     return jnp.where(abs(k) > h, jnp.where(k > 0, tail + steep, -steep), tail / 2 + jnp.sign(k) * owen)

@@ -1,7 +1,5 @@
 """The inverse of Black's formula in the vol, in a fixed number of operations that all vectorise."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -52,6 +50,6 @@ def _rough_quantile(below: Array, above: Array) -> Array:
     """The normal quantile, from the probabilities on both sides, so that neither tail loses digits."""
     square = (below - above) ** 2
     log = jnp.where(square < 1e-4, -square, quick_log(4 * below * above))
-    middle = 2 / (math.pi * _WINITZKI) + log / 2
+    middle = 2 / (jnp.pi * _WINITZKI) + log / 2
     size = -log / _WINITZKI / (jnp.sqrt(middle**2 - log / _WINITZKI) + middle)
     return jnp.where(below > above, 1, -1) * jnp.sqrt(2 * size)

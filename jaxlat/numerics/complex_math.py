@@ -7,7 +7,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.numerics.arrays import horner
@@ -35,8 +34,8 @@ def sqrt(z: Array) -> Array:
 @jax.custom_jvp
 def exp(z: Array) -> Array:
     """The angle is brought within a half turn, and a quarter of it goes into the Taylor series."""
-    turns = z.imag * (0.5 / np.pi)
-    angle = (turns - jnp.floor(turns + 0.5)) * (np.pi / 2)
+    turns = z.imag * (0.5 / math.pi)
+    angle = (turns - jnp.floor(turns + 0.5)) * (math.pi / 2)
     cos = horner([(-1) ** k / math.factorial(2 * k) for k in range(9)], angle**2)
     sin = horner([(-1) ** k / math.factorial(2 * k + 1) for k in range(8)], angle**2) * angle
     for _ in range(2):

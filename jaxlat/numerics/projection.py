@@ -17,8 +17,8 @@ from numpy.polynomial import Polynomial
 
 from jaxlat.numerics.arrays import Function, Numeric, Pair, horner, total, with_edges
 from jaxlat.numerics.guarded import larger, quotient, smaller
-from jaxlat.numerics.once import once
 from jaxlat.numerics.quadrature import moment_samples
+from jaxlat.numerics.reuse import once
 
 _SUPPORT = 2
 _PIECES = (Polynomial.fromroots([-1, 1, 2]) / 2, Polynomial.fromroots([1, 2, 3]) / -6)

@@ -1,7 +1,6 @@
 """Roots of scalar functions, differentiated implicitly."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.numerics.arrays import Function
@@ -43,7 +42,7 @@ def root(function: Function, guess: Array, low: Array, high: Array, scale: Array
             # Newton's method converges quadratically, so it needs no further step to confirm a small one.
             return count + 1, better, low, high, jnp.where(trusted & (step < scale), step**2 / scale, step)
 
-        state: tuple[Array, ...] = (jnp.zeros_like(start, np.int32), start, low, high, high - low)
+        state: tuple[Array, ...] = (jnp.zeros_like(start, jnp.int32), start, low, high, high - low)
         return lax.while_loop(unfinished, improve, state)[1]
 
     return lax.custom_root(function, jnp.clip(guess, low, high), solve, _divide)

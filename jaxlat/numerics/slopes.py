@@ -1,6 +1,5 @@
 """Derivatives by autodiff, with the function's value."""
 
-import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -28,7 +27,7 @@ def with_curvature(function: Function, x: Array) -> tuple[Array, Array, Array]:
 def jacobian(
     function: Callable[[Point], Value],
     point: Point,
-    forward_limit: float = math.inf,
+    forward_limit: float = jnp.inf,
     of: Callable[[Value], object] = lambda value: value,
 ) -> tuple[Value, Point]:
     """The function's value, and the Jacobian of the part that `of` selects.

@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 from collections.abc import Collection, Iterable, Iterator
-from typing import ClassVar, Generic, NamedTuple, cast, dataclass_transform
+from typing import ClassVar, Generic, NamedTuple, Self, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -164,8 +164,8 @@ class WithDerivativesOf(Solver[Contract, Model]):
     def error(self, contract: Contract, model: Model, price: Array) -> Array:
         return self.exact.error(contract, model, price)
 
-    def for_reverse_mode(self) -> Solver:
-        return WithDerivativesOf(self.exact, cast(Solver, self.smooth.for_reverse_mode()))
+    def for_reverse_mode(self) -> Self:
+        return dataclasses.replace(self, smooth=self.smooth.for_reverse_mode())
 
     def for_curvature(self, contract: Contract) -> Solver:
         finer = self.smooth.for_curvature(contract)

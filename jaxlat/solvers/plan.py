@@ -95,9 +95,8 @@ def _route(solver: Solver, contract: Contract, model: Model) -> tuple[tuple[Solv
     rules = [*contract.violations(), *model.violations(), *refusals, *_escrow_violations(contract, model)]
     for number, method in enumerate(solvers):
         routed = namespace(route).asarray(route == number)
-        rules += [
-            each._replace(bad=each.bad & routed[..., *[None] * each.axes]) for each in method.violations(priced, model)
-        ]
+        for rule in method.violations(priced, model):
+            rules.append(rule._replace(bad=rule.bad & routed[..., *[None] * rule.axes]))
     return solvers, route, [violation for violation in rules if _occurs(violation.bad)]
 
 

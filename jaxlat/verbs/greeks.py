@@ -1,5 +1,6 @@
 """Sensitivities by automatic differentiation."""
 
+import functools
 import operator
 from collections.abc import Iterable
 from typing import NamedTuple, cast, overload
@@ -60,7 +61,7 @@ def on_surface(contract: Contract, surface: VolSurface, solver: Solver | None) -
     plan = driver.plan(contract, surface, solver)
     driver.raise_violations(plan)
     return Position(
-        lambda contract, model: price_or_nan(contract, model, solver),
+        functools.partial(price_or_nan, solver=solver),
         lambda contract, model: _greeks(driver.plan(contract, model, solver))._asdict(),
         plan.contract,
         cast_to(surface, plan.dtype),

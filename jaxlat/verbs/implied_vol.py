@@ -167,8 +167,8 @@ class _Quotes:
         moving = {i: tangent for i, tangent in tangents.items() if not isinstance(tangent, SymbolicZero)}
 
         def excess(vol: Array, leaves: dict[int, Array]) -> Array:
-            quotes = self._with(leaves)
-            return quotes._price(vol)[0] - quotes.inputs.quote
+            trial = self._with(leaves)._try(vol)
+            return trial.price - trial.quote
 
         point = {i: jnp.asarray(self.leaves[i]) for i in moving}
         _, change = jax.linearize(excess, vol, point)
@@ -195,7 +195,7 @@ class _Quotes:
             if still_open.size < rows.size:
                 rows, quotes = rows[still_open], quotes._take(still_open)
                 search = pick(search, still_open)
-            search = quotes._update(advance if count else begin, search, *quotes._price(search.vol))
+            search = self._update(advance if count else begin, quotes._try(search.vol), search)
             if not count and not self.inputs.bracket:
                 quotes._share_work(search)
             vol[rows], status[rows] = search.vol, search.status
@@ -222,9 +222,9 @@ class _Quotes:
         def one_round(state: tuple[Array, Search]) -> tuple[Array, Search]:
             count, search = state
             is_open = search.status == OPEN
-            priced = self._price(jnp.where(is_open, search.vol, jnp.nan))  # a missing vol is not priced
-            begin, advance = (functools.partial(self._update, rule) for rule in self._rules())
-            moved = lax.cond(count == 0, begin, advance, search, *priced)
+            trial = self._try(jnp.where(is_open, search.vol, jnp.nan))  # a missing vol is not priced
+            begin, advance = (functools.partial(self._update, rule, trial) for rule in self._rules())
+            moved = lax.cond(count == 0, begin, advance, search)
             return count + 1, choose(is_open, moved, search)
 
         def unfinished(state: tuple[Array, Search]) -> Array:
@@ -243,14 +243,14 @@ class _Quotes:
         kinked = self.solver.differentiable(*self.inputs[:2]) is not self.solver
         return vol_search.begin, Applied(vol_search.advance, (kinked,))
 
-    def _price(self, vol: Array) -> Pair:
-        contract, model, *_ = self.inputs
+    def _try(self, vol: Array) -> Trial:
+        contract, model, quote, *_ = self.inputs
         (prices,), status = driver.run(price_one, driver.plan(contract, model.with_fields(vol=vol), self.solver))
-        return prices, status
+        return Trial(contract, model, quote, prices, status)
 
-    def _update(self, rule: _Rule, search: Search, price: Array, status: Array) -> Search:
+    def _update(self, rule: _Rule, trial: Trial, search: Search) -> Search:
         """The open searches, moved on by the `rule`."""
-        return map_update(rule, search.status == OPEN, Trial(*self.inputs[:3], price, status), search, self.axes)
+        return map_update(rule, search.status == OPEN, trial, search, self.axes)
 
     def _with(self, leaves: Mapping[int, Array | np.ndarray | None]) -> Self:
         merged = [cast(Array, leaves.get(i, leaf)) for i, leaf in enumerate(self.leaves)]

@@ -3,6 +3,9 @@
 Planning a batch in Python takes many times as long as a quick method takes to price one option. So a single option gets
 a program that holds the plan as well, for the method that the last option of its kind needed. If that program finds
 that this one needs another method, or is invalid, the option is planned as any batch is.
+
+A batch of 300 would be about twice as quick that way, as it is under `jit`. But the program's size is the batch's, so a
+caller would wait seconds for each new size, to save a millisecond a call.
 """
 
 import functools

@@ -7,7 +7,6 @@ European implied vol, which is cheap. That measure only proposes. The bracket re
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlat.contracts import Contract, Option, Vanilla
@@ -53,7 +52,7 @@ class Search(NamedTuple):
         """Searches that are about to price their lowest vol."""
         xp, (low, high) = namespace(status, quote, bracket), bracket or (0.0, MAX_VOL)
         zero, ok = xp.zeros_like(quote), xp.zeros_like(status)
-        blank, low = cls(*[zero + np.nan] * len(cls._fields)), zero + low
+        blank, low = cls(*[zero + jnp.nan] * len(cls._fields)), zero + low
         return blank._replace(vol=low, status=status, low=low, low_status=ok, high=zero + high, high_status=ok + OPEN)
 
 
@@ -243,7 +242,7 @@ def _rough_vol(trial: Trial, floor: Array, price: Array) -> Array:
         ceiling = jnp.where(contract.is_call, jnp.maximum(model.spot, asset), jnp.maximum(contract.strike, cash))
         reach = jnp.where(contract.european, 1, reach)
     else:  # only its time value is like a vanilla's
-        asset, cash, base, ceiling = model.spot, _strike(contract, model), floor, np.inf * reach
+        asset, cash, base, ceiling = model.spot, _strike(contract, model), floor, jnp.inf * reach
     room = jnp.minimum(asset, cash)
     share = (price - base) / room
     european = jnp.where(share < 1, black_deviation(abs(jnp.log(asset / cash)), share) / root_time, jnp.nan)

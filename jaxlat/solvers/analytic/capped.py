@@ -1,7 +1,6 @@
 """The capped option in closed form: Broadie and Detemple (1996) eq. 2."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlat.contracts import Capped
@@ -99,7 +98,7 @@ class CappedFormula(Solver[Capped, Flat]):
         return rounding_error(price + model.spot, contract)
 
     def routes(self, contract: Capped, model: Flat) -> Routes:
-        uncapped = (contract.cap == 0) | (contract.cap == np.inf)
+        uncapped = (contract.cap == 0) | (contract.cap == jnp.inf)
         worthless = contract.sign * (contract.cap - contract.strike) <= 0
         settled = is_deterministic(contract, model) | _crossed(contract, model) | worthless | uncapped
         return [Route(settled, CappedLimit()), Route(True, self)]

@@ -11,7 +11,6 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.batching import Sharing
@@ -83,8 +82,8 @@ class Transform(Solver[Struck, Affine]):
         expiry, tolerance = contract.expiry, self._tolerance(asset)
         variance = lax.stop_gradient(model.total_variance(expiry))
         below, above = _tails(*lax.stop_gradient((model, expiry)), variance, tolerance)
-        spacing, moneyness = 2 * np.pi / (below + above), jnp.log(cash / asset)
-        correction = spacing / np.pi * self._sum(model, expiry, variance, spacing, moneyness)
+        spacing, moneyness = 2 * math.pi / (below + above), jnp.log(cash / asset)
+        correction = spacing / math.pi * self._sum(model, expiry, variance, spacing, moneyness)
         correction = jnp.where((moneyness > -below) & (moneyness < above), correction, 0)
         return black(contract.sign, asset, cash, jnp.sqrt(variance)) + asset * jnp.exp(moneyness / 2) * correction
 

@@ -9,8 +9,7 @@ from jax import Array
 
 from jaxlat.contracts import Value, Values
 from jaxlat.models import is_escrowed, pays_from_spot
-from jaxlat.numerics import Function, Mask, Numeric, choose, epsilon, larger
-from jaxlat.numerics.once import once
+from jaxlat.numerics import Function, Mask, Numeric, choose, epsilon, larger, once
 from jaxlat.numerics.piecewise import Piece, Piecewise
 from jaxlat.numerics.projection import Span, positive_part, projected
 from jaxlat.solvers.backward.grid import to_logs, to_spots
@@ -56,7 +55,8 @@ class _Date:
     """The nodes at the end of a period. It is the `Date` that events see."""
 
     def __init__(self, leg: Leg) -> None:
-        self.problem, self.period, _ = problem, period, _ = self.leg = leg
+        problem, period, _ = leg
+        self.leg, self.problem, self.period = leg, problem, period
         self.time, self.is_on = period.end, period.ends_on
         self.events = [(event, event.is_due(self)) for event in problem.contract.events()]
         self.has_events = functools.reduce(operator.or_, [due for _, due in self.events], jnp.bool(False))
@@ -83,7 +83,8 @@ class _Date:
         return self._of(first).maximum(self._of(second), self.noise)
 
     def sampled(self, payoff: Function) -> Array:
-        (problem, period, grid), american = self.leg, self.problem.contract.american
+        problem, period, grid = self.leg
+        american = problem.contract.american
 
         def at(positions: Array) -> Array:
             places = positions if problem.stretch is None else problem.stretch.at(positions)
@@ -95,7 +96,8 @@ class _Date:
 
     def carried_back(self, later: Leg, layers: Layers) -> Layers:
         """The later period's values, at the spots to which the dividend takes these nodes."""
-        problem, period, dividends = self.problem, self.period, self.problem.model.dividends
+        problem, period, _ = self.leg
+        dividends = problem.model.dividends
         if problem.mesh is not None and dividends is None:
             return layers
         spots, logs = self.risky, self.leg.logs(period.length)
@@ -117,15 +119,14 @@ class _Date:
 
     def settled(self, after: Values, gain: Value | None = None) -> Layers:
         """The values at the nodes just before the date, where an American may take `gain`, from those after it."""
-        problem, contract = self.problem, self.problem.contract
-        values = list(map(self._of, after))
+        problem, values = self.problem, list(map(self._of, after))
         for event, due in self.events:
             earlier = map(self._of, event.apply(tuple(values), self))
             values = [new.unless(~due, old) for new, old in zip(earlier, values, strict=True)]
 
         if gain is None or not problem.early or not (self.events or problem.model.dividends is not None):
             return self._on_nodes(values)
-        exercises = self.loses_by_waiting | (contract.american & self.has_events)
+        exercises = self.loses_by_waiting | (problem.contract.american & self.has_events)
 
         def exercised() -> Layers:
             return self._on_nodes([self.maximum(values[0], gain).unless(~exercises, values[0]), *values[1:]])

@@ -5,8 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlat.numerics import Numeric, log_limit, quick_log
-from jaxlat.numerics.once import once
+from jaxlat.numerics import Numeric, log_limit, once, quick_log
 
 FAR = 200.0
 """A log spot that no grid reaches."""

@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from jaxlat.contracts import Barriers, SpotContract
 from jaxlat.models import OneAsset, is_escrowed
-from jaxlat.numerics import Numeric, Pair, Stretch, Value, epsilon, fusion, if_any_in_chunk, quotient, with_slope
-from jaxlat.numerics.once import once
+from jaxlat.numerics import Numeric, Pair, Stretch, Value, epsilon, fusion, if_any_in_chunk, once, quotient, with_slope
 from jaxlat.solvers.backward.grid import Grid, to_spots
 from jaxlat.solvers.timeline import Period, guards_of
 
@@ -46,7 +45,7 @@ class Problem(NamedTuple):
 
     @property
     def stretch(self) -> Stretch | None:
-        return None if self.mesh is None else self.mesh.stretch
+        return self.mesh.stretch if self.mesh else None
 
     @property
     def guards(self) -> Barriers | None:

@@ -23,11 +23,11 @@ from jaxlat.numerics import (
     larger,
     log_limit,
     newton,
+    once,
     polynomial,
     take,
     with_slope,
 )
-from jaxlat.numerics.once import once
 from jaxlat.solvers.backward.problem import Layers, Leg
 
 _STENCIL = 6
@@ -101,10 +101,10 @@ class Reading:
     """
 
     def __init__(self, leg: Leg, values: Array, bounded: bool) -> None:
-        self.leg, self.values, self.bounded, self.root, grid = leg, values, bounded, leg.problem.root, leg.grid
-        self.spots, self.top = leg.risky(0), len(values) - 1
-        self.low: Numeric = jnp.clip(grid.lowest, 0, self.top) if bounded else 0
-        self.high: Numeric = jnp.clip(grid.highest, 0, self.top) if bounded else self.top
+        self.leg, self.values, self.bounded = leg, values, bounded
+        self.root, self.spots, self.top = leg.problem.root, leg.risky(0), len(values) - 1
+        self.low: Numeric = jnp.clip(leg.grid.lowest, 0, self.top) if bounded else 0
+        self.high: Numeric = jnp.clip(leg.grid.highest, 0, self.top) if bounded else self.top
 
     @property
     def slope_at_zero(self) -> Array:

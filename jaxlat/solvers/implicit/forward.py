@@ -19,6 +19,7 @@ from jaxlat.contracts import Vanilla
 from jaxlat.features import Term
 from jaxlat.models import LocalVol, discount, pays_cash, stretch_at
 from jaxlat.numerics import (
+    IMPLICIT_SHARE,
     Pair,
     at_least,
     dot,
@@ -30,7 +31,6 @@ from jaxlat.numerics import (
     smaller,
     stencil,
 )
-from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE
 from jaxlat.record import date_tolerance
 from jaxlat.solvers.base import Route, Routes, Solver, rounding_error
 from jaxlat.solvers.implicit.operators import Operator, extrapolated

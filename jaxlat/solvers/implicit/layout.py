@@ -137,9 +137,8 @@ class Layout:
 
         deviation, travel = extent.deviation, self._places(extent.forward)[-1]
         if events := problem.contract.events():  # the first may leave a jump that has had little time to spread
-            has_event = ends_on_any(
-                self.periods, *(event.times for event in events if event.times.size), problem.contract.expiry[None]
-            )
+            schedules = [event.times for event in events if event.times.size]
+            has_event = ends_on_any(self.periods, *schedules, problem.contract.expiry[None])
             until_first = jnp.min(jnp.where(has_event, running_sum(extent.variances), jnp.inf))
             deviation = jnp.sqrt(deviation * jnp.sqrt(until_first))
         scale = _FOCUS * deviation + abs(travel) / 2

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxlat.contracts import BetweenDates
 from jaxlat.models import Coefficients, LocalVol
 from jaxlat.numerics import (
+    IMPLICIT_SHARE,
     Numeric,
     choose,
     clamp,
@@ -26,12 +27,12 @@ from jaxlat.numerics import (
     inverse_unpivoted,
     larger,
     largest_in_chunk,
+    once,
     quotient,
+    shifted,
     smaller,
     tridiagonal,
 )
-from jaxlat.numerics.once import once
-from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE, shifted
 from jaxlat.solvers.backward import Layers, Leg, Mesh, Problem, State, gain_line, to_spots
 from jaxlat.solvers.implicit.layout import longest_step, time_after
 from jaxlat.solvers.implicit.operators import Operator, factor_differences, gaps, jump_matrix, relative_gaps
@@ -134,7 +135,8 @@ class _Equation:
     """The pricing equation during one block of steps, with its coefficients as they stand `midway`."""
 
     def __init__(self, leg: Leg, scheme: ImplicitSteps, midway: Array) -> None:
-        self.problem, self.period, self.grid = problem, period, grid = self.leg = leg
+        self.problem, self.period, self.grid = self.leg = leg
+        problem, period, grid = leg
         self.contract, self.midway, self.blurred, mesh = problem.contract, midway, scheme.blurred, scheme.mesh
         self.risky, self.velocities = leg.risky(midway)[None], grid.velocities(mesh.places)[None]
         date, spots = self._date(midway), self._spots(midway)

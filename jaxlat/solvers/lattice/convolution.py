@@ -34,10 +34,8 @@ def lay_out(problem: Problem, periods: Period, steps: Array, cells_a_deviation: 
 
     origin = middle - count / 2 * spacing + medians - velocity * periods.length
     counts = jnp.maximum(-cell_of(-variances / (MOST_VARIANCE * spacing**2)), 1)
-    grids = Grid.unbounded(origin, velocity, spacing, count)._replace(
-        steps=counts, timing=variances / (counts * spacing**2)
-    )
-    return Mesh(None, problem.nodes, 0 * spacing[None]), grids
+    each_step, grids = variances / (counts * spacing**2), Grid.unbounded(origin, velocity, spacing, count)
+    return Mesh(None, problem.nodes, 0 * spacing[None]), grids._replace(steps=counts, timing=each_step)
 
 
 def advance(leg: Leg, state: State, done: Array, most: int) -> State:

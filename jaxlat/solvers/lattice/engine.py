@@ -1,7 +1,6 @@
 """The backward driver with explicit steps, for a lognormal model."""
 
 import dataclasses
-import functools
 import math
 from typing import TypeVar
 
@@ -55,10 +54,8 @@ class EventLattice(BackwardSolver):
 
     def error(self, contract: SpotContract, model: OneAsset, price: Array) -> Array:
         # Moved to their bounds, lattices that all erred might all agree.
-        shares = np.array([1 / 2, 1 / 4], price.dtype)
-        rough, rougher = with_exercise_today(
-            contract, model, lax.map(functools.partial(self._value, contract, model), shares)
-        )
+        values = lax.map(lambda share: self._value(contract, model, share), np.array([1 / 2, 1 / 4], price.dtype))
+        rough, rougher = with_exercise_today(contract, model, values)
         estimate = abs(price - rough) + abs(price - rougher) / 2
         if not contract.has_linear_gain:  # a sampled jump leaves an error that is noise, which two samples may hide
             estimate *= 2.5
@@ -77,11 +74,11 @@ class EventLattice(BackwardSolver):
         """
         share, expiry = np.zeros_like(contract.expiry) + contract.american, contract.expiry
         if contract.has_linear_gain:
-            cash, paid = contract.gain(0 * expiry), scales.cash_due(contract, model).sum(-1) if pays_cash(model) else 0
+            cash = contract.gain(0 * expiry)
+            paid = scales.cash_due(contract, model).sum(-1) if pays_cash(model) else 0
             waits = np.minimum(paid / np.maximum(integral(model.rate, expiry) * cash, 1e-30), 1) * 7 / 8
-            share *= np.where(
-                contract.gain(0 * expiry + 1) < cash, 1 - waits, integral(model.dividend_yield, expiry) > 0
-            )
+            is_put = contract.gain(0 * expiry + 1) < cash
+            share *= np.where(is_put, 1 - waits, integral(model.dividend_yield, expiry) > 0)
         dates = scales.date_count(contract, model) + scales.first_date(contract, model) / expiry
         return np.ceil(4 * share) * MAX_STEPS + dates
 

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.models import LocalVol, OneAsset
 from jaxlat.numerics import Mask, is_traced, may_hold, namespace
@@ -107,9 +105,9 @@ def _can_share(contract: SpotContract, model: OneAsset, nodes: float) -> Mask:
     if not axes:
         return False
     xp = namespace(contract, model)
-    valid = (model.spot > 0) & (model.spot < np.inf)
+    valid = (model.spot > 0) & (model.spot < xp.inf)
     logs = xp.log(xp.where(valid, model.spot, 1))
-    top, bottom = (xp.where(valid, x, -np.inf).max(axes, keepdims=True) for x in (logs, -logs))
+    top, bottom = (xp.where(valid, x, -xp.inf).max(axes, keepdims=True) for x in (logs, -logs))
     middle = (top - bottom) / 2
     # The first period has the closest nodes. Its own range takes a part of them, and the rest can hold other spots.
     deviation = model.total_variance(contract.expiry) ** 0.5

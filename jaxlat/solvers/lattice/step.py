@@ -41,7 +41,8 @@ class _Stepper:
     """The steps of one block, at the problem's nodes."""
 
     def __init__(self, leg: Leg, midway: Array, done: Array) -> None:
-        self.leg, self.midway, (problem, period, grid) = leg, midway, leg
+        self.leg, self.midway = leg, midway
+        problem, period, grid = leg
         self.vol = vol_at(problem.model, period.middle)
         self.steady = _branches(leg, self.vol, done)
         self.risky = leg.risky(midway)

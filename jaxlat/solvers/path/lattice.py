@@ -49,6 +49,7 @@ _BRANCHES = 5
 """Gauss-Hermite points a step. Three would recombine into a tree, whose saw-tooth spoils the extrapolation."""
 _POINTS = 4
 """Nodes in each interpolation."""
+_OFFSETS = np.arange(_POINTS, dtype=np.int32)[None, None]
 
 
 class Date(NamedTuple):
@@ -232,7 +233,7 @@ def _diffuse_with_cash(values: Array, later: Date, leads: Array, variance: Array
     inner = len(values) // 8
     lowest, higher = jnp.exp(later.leads.nodes(len(values))[np.array([0, inner])])
     first, weights = stencil(later.leads.position(quick_log(larger(spots, lowest))), len(values), _POINTS)
-    rows = first[..., None] + jnp.arange(_POINTS, dtype=first.dtype)[None, None, None]
+    rows = first[..., None] + _OFFSETS[None]
     columns = np.arange(values.shape[1], dtype=np.int32)[None, None, :, None]
     entries = take(values.ravel(), rows * columns.size + columns)
     # Cash can take a low spot far under the nodes, even to 0. The value there is taken to be linear in the spot.
@@ -248,8 +249,7 @@ def _diffuse(values: Array, later: Date, leads: Array, variance: Array, *_: Arra
     first, weights = stencil(axis.position(leads[None] + jumps[:, None]), len(values), _POINTS)
     weights = weights * chances[:, None, None]
     if values.shape[1] == 1:  # XLA would otherwise work out the weights again for every term
-        entries = first[..., None] + jnp.arange(_POINTS, dtype=first.dtype)[None, None]
-        return jnp.sum(weights * take(values[:, 0], entries), axis=(0, 2))[:, None]
+        return jnp.sum(weights * take(values[:, 0], first[..., None] + _OFFSETS), axis=(0, 2))[:, None]
     return total(weights[b, :, i, None] * take(values, first[b] + i) for b in range(_BRANCHES) for i in range(_POINTS))
 
 

@@ -17,6 +17,7 @@ from jaxlat.contracts import Asian
 from jaxlat.features import Term
 from jaxlat.models import BlackScholes, Curve
 from jaxlat.numerics import (
+    IMPLICIT_SHARE,
     Numeric,
     Pair,
     Stretch,
@@ -33,7 +34,6 @@ from jaxlat.numerics import (
     tiny,
     tridiagonal,
 )
-from jaxlat.numerics.tridiagonal import IMPLICIT_SHARE
 from jaxlat.solvers.base import Route, Routes, Violations, rounding_error
 from jaxlat.solvers.path.averaging import MARKETS, Timeline, accrued, timeline
 from jaxlat.solvers.path.limits import deviation_violation

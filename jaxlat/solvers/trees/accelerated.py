@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxlat.contracts import Vanilla
@@ -103,7 +102,7 @@ class AcceleratedBinomial(TreeSolver[Vanilla]):
         # A dividend falls on the first step at or after its date, as on the plain tree.
         last = jnp.ceil((times.max() - date_tolerance(times.max())) / expiry * self.steps)
         share = amounts.sum() / jnp.where(live.any(), critical.sum(), 1)
-        return share, dividends.with_fields(proportional=critical), last.astype(np.int32)
+        return share, dividends.with_fields(proportional=critical), last.astype(jnp.int32)
 
 
 def has_dividends(contract: Vanilla, model: Flat) -> Mask:

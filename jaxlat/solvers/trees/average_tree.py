@@ -103,9 +103,9 @@ class AverageTree(StochasticPathSolver, KinkedSolver, SteppedSolver):
     def counterpart(self, contract: PathOption, model: BlackScholes, precise: bool = False) -> Solver:
         """The cheapest grid that prices the whole batch."""
         vecer = vecer_for("standard")
-        return (
-            vecer if contract.european is True and vecer.covers(contract, model) else lattice_for("standard", contract)
-        )
+        if contract.european is True and vecer.covers(contract, model):
+            return vecer
+        return lattice_for("standard", contract)
 
     def orders(self, contract: PathOption) -> Sequence[Numeric]:
         return _orders(contract)[_PASSES[self.extrapolation] :]

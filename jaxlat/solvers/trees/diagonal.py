@@ -1,11 +1,9 @@
 """The binomial tree swept by diagonals: Breen (1989)."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
@@ -53,7 +51,7 @@ class DiagonalBinomial(TreeSolver[Vanilla]):
         leaves, structure = jax.tree.flatten((plan.contract, plan.model))
         kernels = [Kernel(_count, solver, structure) for solver in plan.solvers]
         (counts,) = map_options(kernels, plan.route, lax.stop_gradient(leaves), plan.axes)
-        return jnp.asarray(counts.astype(np.int32))
+        return jnp.asarray(counts.astype(jnp.int32))
 
     def tree(self, contract: Vanilla, model: Flat) -> Tree:
         return Binomial(self.steps).tree(contract, model)
@@ -116,7 +114,7 @@ class WholeTree(Binomial):
     """The plain tree with no node left out."""
 
     def price(self, contract: SpotContract, model: Flat) -> Array:
-        return self.roll(contract, model, reach=math.inf)
+        return self.roll(contract, model, reach=jnp.inf)
 
     def working_size(self, contract: SpotContract, model: Flat) -> int:
         return self.steps
