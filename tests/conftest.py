@@ -1,4 +1,5 @@
 import collections
+import itertools
 import math
 import os
 import time
@@ -57,13 +58,17 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
-    """If time may run out, the `promise` tests go first. Then every other runs one case, and all go on at one pace."""
-    if config.getoption("--start-within") < math.inf:
-        tests = collections.defaultdict(list)
-        for item in items:
-            tests[item.path, item.originalname].append(item)
-        share = {item: number / len(cases) for cases in tests.values() for number, item in enumerate(cases)}
-        items.sort(key=lambda item: -1 if item.get_closest_marker("promise") else math.ceil(10 * share[item]))
+    """If time may run out, `promise` tests go first. Then the files keep one pace, a case of each test in turn."""
+    if config.getoption("--start-within") == math.inf:
+        return
+    files, cases, share = collections.defaultdict(list), collections.defaultdict(itertools.count), {}
+    for item in items:
+        if not item.get_closest_marker("promise"):
+            files[item.path].append(item)
+    for tests in files.values():
+        tests.sort(key=lambda item: next(cases[item.path, item.originalname]))
+        share |= {item: number / len(tests) for number, item in enumerate(tests)}
+    items.sort(key=lambda item: share.get(item, -1))
 
 
 def pytest_runtest_setup(item):

@@ -9,6 +9,7 @@ import pytest
 import jaxlat as jl
 from jaxlat.io import read_market
 
+pytestmark = pytest.mark.promise
 slow = pytest.mark.slow
 PUT = jl.Vanilla(kind="put", strike=100, expiry=0.5, exercise="american")
 LOW_VOL = jl.Heston(

@@ -97,7 +97,8 @@ def pytest_generate_tests(metafunc):
         if metafunc.config.getoption("--whole-table"):
             rows += [(contract, model, verb, *each) for verb in ("price", "greeks") for each in sorted(set(SETTINGS))]
         elif (contract, model) in WITH_GREEKS:
-            rows.append((contract, model, "greeks", *WITH_GREEKS[contract, model]))
+            cell = contract, model, "greeks", *WITH_GREEKS[contract, model]
+            rows.append(pytest.param(*cell, marks=pytest.mark.promise))
         elif model != "flat":  # that is the truth of the others
             rows.append((contract, model, "price", *SETTINGS[(i + j) % len(SETTINGS)]))
     metafunc.parametrize(("contract", "model", "verb", "dtype", "mode"), rows)

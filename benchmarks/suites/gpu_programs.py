@@ -1,6 +1,7 @@
 """Launches, host synchronisations and bytes moved by 65,536 options in float32, compiled for an H100.
 
-These are counts, not times. The suite fails if one exceeds its budget, which gpu_programs.csv gives.
+These are counts, not times. The suite fails if one exceeds its budget, which gpu_programs.csv gives. `--rows` picks
+families or calls.
 """
 
 import csv
@@ -45,7 +46,7 @@ def run(settings: Settings) -> Iterator[Result]:
     if not importlib.util.find_spec("jax_cuda13_plugin"):
         raise SystemExit('gpu_programs needs a CUDA 13 toolkit and: pip install -e ".[gpu-programs]"')
     with Path(__file__).with_suffix(".csv").open() as file:
-        budgets = [row for row in csv.DictReader(file) if row["family"] in (settings.rows or BOOKS)]
+        budgets = [row for row in csv.DictReader(file) if {row["family"], row["call"]} & set(settings.rows or BOOKS)]
     over = []
     with multiprocessing.get_context("spawn").Pool(min(CPU.workers(), 4), maxtasksperchild=4) as pool:
         for budget, found in zip(budgets, pool.imap(_count, budgets), strict=True):

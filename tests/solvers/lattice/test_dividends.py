@@ -251,6 +251,7 @@ def test_greeks_are_finite_everywhere_and_true_next_to_a_dividend():
     assert_allclose(greeks.theta[: len(rows)], (later - sooner) / 2e-4, rtol=5e-3)
 
 
+@pytest.mark.promise
 @pytest.mark.slow
 def test_gradients_in_dividends_and_curve_values():
     rows = [CURVES | AMERICAN | {"kind": kind, "dividends": [(0.2, 2.0), (0.8, 2.0)]} for kind in ("call", "put")]
