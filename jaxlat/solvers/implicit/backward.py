@@ -75,7 +75,7 @@ class BackwardEquation(BackwardSolver):
         # Without an exercise boundary or a date, what the extrapolation leaves is of fourth order.
         is_smooth = contract.european & (not contract.events())
         gap, correction = abs(price - rough), abs(correction)
-        estimate = jnp.where(is_smooth, 0.85 * gap + correction / 56, 1.5 * gap + correction / 10)
+        estimate = jnp.where(is_smooth, 0.85 * gap + correction / 64, 1.5 * gap + correction / 10)
         if contract.has_running_terms:  # a call's level falls anywhere in a cell: a noise that two samples may hide
             estimate += _CALL_NOISE * abs(price) / self.cells**2
         # Both pairs of meshes stop at the same distance, which only a very wide range reaches.
