@@ -30,7 +30,7 @@ def _cdf(x: Array, y: Array, correlation: Array) -> Array:
     """Owen (1956), with each half's tail taken on its small side so that no large terms cancel."""
     nil = tiny(x) ** 0.25  # on an axis, or at a correlation of 1 or -1, this gives the limit
     x, y = (jnp.where(abs(each) < nil, nil, each) for each in (x, y))
-    side, spread = jnp.sign(correlation), jnp.sqrt((1 - correlation) * (1 + correlation)) + nil**2
+    side, spread = jnp.sign(correlation), jnp.sqrt(larger((1 - correlation) * (1 + correlation), nil**3))
     own, other = jnp.stack([x, y]), jnp.stack([y, x])
     given = (other - side[None] * own + (side - correlation)[None] * own) / spread[None]
     halves = jnp.sign(own) * _wedge(abs(own), jnp.clip(given, -1 / nil, 1 / nil))

@@ -5,7 +5,7 @@ a program that holds the plan as well, for the method that the last option of it
 that this one needs another method, or is invalid, the option is planned as any batch is.
 
 A batch of 300 would be about twice as quick that way, as it is under `jit`. But the program's size is the batch's, so a
-caller would wait seconds for each new size, to save a millisecond a call.
+caller would wait seconds for each new size, to save 2 ms a call.
 """
 
 import functools
@@ -44,6 +44,7 @@ class _Kind(Generic[Result]):
         self.verb, self.structure, self.solver = verb, structure, solver
         self.last: tuple[Applied[Result], np.dtype] | None = None
         self.traces = True
+        """Until the user's own classes turn out to need values."""
 
     def answer(self, leaves: Leaves) -> Result | None:
         if (result := self._as_last(leaves)) is not None or not self.traces:
@@ -54,10 +55,8 @@ class _Kind(Generic[Result]):
             return None
         method, self.last = plan.solvers[plan.route.item()], None
         if CPU.is_quick(method.working_size(plan.contract, plan.model)) and method.sharing() is not WHOLE_MODEL:
-            self.last = (
-                Applied(_guarded, (self.verb, self.structure, self.solver, method, plan.route.shape)),
-                plan.dtype,
-            )
+            program = Applied(_guarded, (self.verb, self.structure, self.solver, method, plan.route.shape))
+            self.last = program, plan.dtype
         return self._as_last(leaves)
 
     def _as_last(self, leaves: Leaves) -> Result | None:
@@ -66,7 +65,7 @@ class _Kind(Generic[Result]):
         values = np.array([x if isinstance(x, float) else x.item() for x in leaves], last[1])
         try:
             result = call_compiled(last[0], values)
-        except jax.errors.JAXTypeError:  # the user's own classes need to see values
+        except jax.errors.JAXTypeError:
             self.last, self.traces = None, False
             return None
         return None if np.isnan(np.asarray(jax.tree.leaves(result)[0])) else result

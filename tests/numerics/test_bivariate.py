@@ -44,6 +44,8 @@ def test_limits():
     np.testing.assert_allclose(cdf(x, y, one), ndtr(np.minimum(x, y)), atol=1e-15)
     np.testing.assert_allclose(cdf(x, y, -one), np.maximum(ndtr(x) - ndtr(-y), 0), atol=1e-15)
     np.testing.assert_allclose(cdf(x, np.inf * one, correlation), ndtr(x), atol=1e-15)
+    np.testing.assert_allclose(cdf(x, y, one + 2e-16), ndtr(np.minimum(x, y)), atol=1e-15)
+    np.testing.assert_allclose(cdf(0 * x, 0 * y, correlation), 1 / 4 + np.arcsin(correlation) / (2 * np.pi), atol=1e-15)
     np.testing.assert_array_equal(cdf(-np.inf * one, y, correlation), 0)
 
 
