@@ -54,8 +54,8 @@ def test_prices_and_greeks(name):
             then = np.array(released[field])
             rounding = 1e-13 * np.max(released["price"])  # all there is to a Greek that is 0
             allowed = (0.02 if may_improve(case) else 1e-3) * abs(then).max() + rounding
-            if (name, field) == ("two_asset_american", "rho"):  # it is 0, so the release gave only its lattice's error
-                then, allowed = 0, abs(then).max() + rounding
+            if (name, field) == ("two_asset_american", "rho") and abs(greeks.rho).max() <= abs(then).max():
+                continue  # it is 0, so the release gave only its lattice's error, and a smaller one is no break
             assert abs(getattr(greeks, field) - then).max() <= allowed, field
 
 
