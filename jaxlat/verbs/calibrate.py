@@ -310,9 +310,8 @@ def _descend(problem: _Problem, rest: NDArray, gradient: NDArray, limits: NDArra
 def _gauss_newton(problem: _Problem, start: NDArray, limits: NDArray, tolerance: float, report: _Report) -> _Rest:
 
     def jacobian(x: NDArray) -> NDArray:
-        report(
-            x, problem.last_loss
-        )  # SciPy asks for a Jacobian at each point that it accepts, straight after its residuals
+        # SciPy asks for a Jacobian at each point that it accepts, straight after its residuals.
+        report(x, problem.last_loss)
         slopes = problem.jacobian(x)
         if not np.isfinite(slopes).all():
             raise ValueError("build or penalty has no finite derivative at the current parameters; set bounds")

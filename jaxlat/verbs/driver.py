@@ -78,7 +78,7 @@ def raise_violations(plan: Plan) -> None:
 
 
 def on_devices(
-    verb: Callable[[Plan], Result], contract: Contract, model: Model, solver: Solver | None, *extras: Entry
+    verb: single.Verb[Result], contract: Contract, model: Model, solver: Solver | None, *extras: Entry
 ) -> Result:
     """The `verb` of these options' plan as JAX arrays, on the device or the mesh that holds the inputs."""
     batching.refuse_forked_child()
@@ -105,7 +105,7 @@ def on_devices(
 
 
 def _of_leaves(
-    verb: Callable[[Plan], Result], structure: PyTreeDef, solver: Solver, extras: tuple, leaves: Leaves
+    verb: single.Verb[Result], structure: PyTreeDef, solver: Solver, extras: tuple, leaves: Leaves
 ) -> Result:
     """The verb on one device's leaves. `extras` has the name and the spec of each further input."""
     contract, model, *values = structure.unflatten(leaves)
