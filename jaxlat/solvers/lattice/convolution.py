@@ -13,7 +13,7 @@ from jaxlat.solvers.backward import Grid, Layers, Leg, Mesh, Problem, State
 from jaxlat.solvers.lattice.reach import reach_of
 from jaxlat.solvers.timeline import Period
 
-_TAPS = 30
+_TAPS = 26
 """To each side of a node."""
 MOST_VARIANCE = (_TAPS / 5.3) ** 2
 """Of one step, in squared cells. A longer period takes several."""

@@ -42,8 +42,8 @@ from jaxlat.solvers.two_factor.quadrature import BasketQuadrature
 
 MAX_DEVIATION = 4.0
 
-_REACH = 5.3
-"""Standard deviations of nodes either side of the mean path. A share of 1e-7 of the paths ends beyond them."""
+_REACH = 4.85
+"""Standard deviations of nodes either side of the mean path. A share of 1e-6 of the paths ends beyond them."""
 _STAGES = (1, 1 / 2, 1 / 4, 1 / 8)
 """The shares of the most steps at which a rollback moves to a smaller square, as the paths have spread less by then."""
 _OPENING, _ZOOM = 32, 4
@@ -93,7 +93,7 @@ class PlaneLattice(RainbowSolver):
 
     def working_size(self, contract: Rainbow, model: TwoAssets) -> int:
         """A quarter of the square. A step keeps few copies, so an accelerator has room for more options a launch."""
-        return _half_width(self.steps) ** 2
+        return (_half_width(self.steps) + 1) ** 2
 
     def resolution(self) -> float:
         return 0.5 / math.sqrt(self.steps)
@@ -157,7 +157,8 @@ def _axes(contract: Rainbow, model: TwoAssets) -> Axes:
 
 
 def _half_width(steps: float) -> int:
-    return math.ceil(_REACH * math.sqrt(steps / 3))
+    """A multiple of 4. A row is then one node over whole vectors, and each such node costs as much as a vector."""
+    return 4 * math.ceil(_REACH * math.sqrt(steps / 3) / 4)
 
 
 class Sheet:
