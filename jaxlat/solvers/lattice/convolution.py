@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlat.numerics import Numeric, cell_of, fusion, largest_in_chunk, running_sum, total, with_edges
+from jaxlat.numerics import Numeric, cell_of, fusion, largest_in_chunk, once, running_sum, total, with_edges
 from jaxlat.solvers.backward import Grid, Layers, Leg, Mesh, Problem, State
 from jaxlat.solvers.lattice.reach import reach_of
 from jaxlat.solvers.timeline import Period
@@ -69,4 +69,5 @@ def _weight(variance: Array, distance: np.ndarray) -> Array:
     mass = jnp.sqrt(2 * np.pi * wide) * (1 + 2 * jnp.exp(-2 * np.pi**2 * wide))
     second = variance * (3 * variance - 1) / 24
     matched = jnp.where(distance == 1, variance / 2 - 4 * second, jnp.where(distance == 2, second, 0))
-    return jnp.where(is_narrow, matched, jnp.exp(-(distance**2) / (2 * wide)) / mass)
+    density = once(jnp.exp(-0.5 * distance**2 / wide))  # it vectorises only in a kernel of its own
+    return jnp.where(is_narrow, matched, density / mass)
