@@ -192,8 +192,9 @@ class Layout:
         young = jnp.sqrt(larger(remaining - jnp.max(jnp.where(kinks_ahead, remaining[None], 0), axis=1), 0))
         old = jnp.sqrt(young**2 + spans)
         counts = jnp.maximum(steps * (old - young), 1 + self.ends_sharply)
-        if problem.contract.events() or problem.early:  # theta comes from the first period alone
-            counts = jnp.where(slots == 0, jnp.maximum(counts, steps / 6), counts)
+        if problem.contract.events() or problem.early:
+            # Theta comes from the first period alone, and only its steps ease off toward today.
+            counts = jnp.where(slots == 0, jnp.maximum(counts, jnp.clip(3 * counts, steps / 6, steps / 2)), counts)
         if (jumps := problem.model.jumps) is not None:
             counts += 3 * jumps.intensity * length  # explicit, they need steps shorter than the wait for one
         return -cell_of(-counts), young / larger(old, 1e-30)

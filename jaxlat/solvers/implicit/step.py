@@ -43,6 +43,8 @@ _SAMPLES = (np.arange(4) + 0.5) / 4
 """Where in each cell the coefficients are sampled."""
 _BLUR = 1 / 4
 """The share of one step's cost of waiting over which `blurred` exercise is rounded off: a node or two."""
+_TURN = 2.25
+"""See `_made_up`. Any value from 2 to 2.5 gives about the least error in the vegas of American puts."""
 
 
 class ImplicitSteps:
@@ -75,6 +77,18 @@ class ImplicitSteps:
             step = jax.checkpoint(step, prevent_cse=False, policy=tridiagonal.KEEPING_SOLVES)
         count = largest_in_chunk((last - done).astype(np.int32)) if problem.keeps_in_step else np.int32(most)
         return lax.fori_loop(np.int32(0), count, step, state)
+
+
+@jax.custom_jvp
+def _made_up(shortfall: Array, cost: Array) -> Array:
+    """The positive part of the shortfall. Its slope turns gradually, over about one step's `cost` of waiting.
+
+    A sharp turn would put the exercise boundary on a node, and vega would err several times as much.
+    """
+    return larger(shortfall, 0)
+
+
+_made_up.defjvps(lambda change, _, shortfall, cost: change * (1 + jnp.tanh(_TURN * shortfall / cost)) / 2, None)
 
 
 def _of_ratios(problem: Problem, logs: Array) -> tuple[Array, Array, Array | None]:
@@ -230,9 +244,10 @@ class _Equation:
         """What exercise adds over one step, where holding falls short of the gain."""
         contract, (_, units) = self.contract, gain_line(self.contract)
         cost = larger(dt * (self.decay * gain - self.growth * units * spots - self.source), 0)
-        paid = larger(shortfall, 0)
+        size = abs(gain) + spots
+        paid = _made_up(shortfall, cost + epsilon(dt) * size)
         if self.blurred:
-            blur = lax.stop_gradient(_BLUR * cost + epsilon(dt) ** 0.5 * (abs(gain) + spots))
+            blur = lax.stop_gradient(_BLUR * cost + epsilon(dt) ** 0.5 * size)
             paid = blur * jax.nn.softplus(shortfall / blur)
         if contract.has_linear_gain and (self.jumps is None or self.problem.guards is None):
             # It saves the cost of waiting. Much more would be clipping the ripples of a projection.

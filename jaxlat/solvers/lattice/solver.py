@@ -18,7 +18,7 @@ _STEPS = {"fast": (64, 152), "standard": (256, 512), "high": (2048, 4096)}
 """For flat parameters, where two lattices are extrapolated, and for all else."""
 _IMPLICIT_SCALE = {"fast": 0.55, "standard": 1.0, "high": 4.0}
 _VANILLAS, _EXOTICS, _TWO_FACTORS = (
-    BackwardEquation(64, (12, 48)),
+    BackwardEquation(64, (18, 48)),
     BackwardEquation(128, (48, 48)),
     BackwardEquation(80, (28, 30), 30),
 )
