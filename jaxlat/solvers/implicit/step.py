@@ -176,14 +176,14 @@ class _Equation:
 
     def step(self, state: State, later: Array, time: Array) -> State:
         """From the values at a `later` time into the period. It solves for their change, which keeps its digits."""
-        problem, dt = self.problem, later - time
+        contract, dt = self.contract, later - time
         implicit = dt * (_TWO_FACTOR_SHARE if self.factor else IMPLICIT_SHARE)
         layers, income, spots = *state, self._spots(time)
-        gain = problem.contract.gain(spots)
-        if problem.contract.has_running_terms:
-            gain = jnp.where(self.beside_call, problem.contract.gain(self.call_level), gain)
+        gain = contract.gain(spots)
+        if contract.has_running_terms:
+            gain = jnp.where(self.beside_call, contract.gain(self.call_level), gain)
             layers = (*layers[:-1], jnp.where(self.called, gain, layers[-1]))
-        has_walls = problem.guards is not None or problem.contract.has_running_terms
+        has_walls = self.problem.guards is not None or contract.has_running_terms
         solver = functools.cache(functools.partial(self._solver, implicit))
 
         def stage(rates: list[Array], income: Array | None) -> tuple[Layers, Array | None]:

@@ -51,6 +51,21 @@ def test_a_flat_surface_gives_the_closed_form(vol):
     assert_allclose(jl.price(GRID, market), exact, atol=1e-4, rtol=2e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_puts_up_to_their_exercise_boundary_have_true_prices_and_vegas(dtype):
+    strikes = np.linspace([105, 110, 115, 120], [118, 127, 135, 148], 40)
+    puts = jl.Vanilla(kind="put", strike=strikes, expiry=[1 / 12, 0.25, 0.5, 1], exercise="american")
+    truth = jl.greeks(puts, jl.BlackScholes(spot=100.0, vol=0.275, rate=0.04), Auto("high"))
+    assert np.all(truth.vega[0] > 5) and np.all(truth.vega[-1] == 0)
+    surface = jl.LocalVol(spot=100.0, rate=0.04, times=[0.14, 0.28, 1], levels=[50, 200], vols=np.full((3, 2), 0.275))
+    puts, surface = jax.tree.map(lambda x: np.asarray(x, dtype), (puts, surface))
+    found = jl.greeks(puts, surface)
+    assert found.price.dtype == dtype
+    assert_allclose(found.price, truth.price, atol=3e-3, rtol=0)
+    assert np.sqrt(np.mean((found.vega - truth.vega) ** 2)) < 0.1
+
+
 def test_a_price_does_not_depend_on_the_rest_of_the_batch():
     mixed = jl.Vanilla(kind="put", strike=[80, np.nan, 0, 100, 90], expiry=[0.05, 1, 1, 300, 0])
     prices = np.asarray(jl.price(mixed, WINGED))
