@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlat.contracts import Vanilla
-from jaxlat.models import Heston, OneAsset
+from jaxlat.models import Heston, OneAsset, pays_cash
 from jaxlat.numerics import lagrange_matrix
 from jaxlat.solvers import Solver
 from jaxlat.verbs import driver
@@ -22,9 +22,8 @@ def chain_prices(options: Vanilla, model: OneAsset, solver: Solver | None = None
 
     Strikes of 80 to 120 then take 8 rollbacks and err by up to 2 cents. A `Sample` errs by half a cent, but takes 18.
     """
-    plan, dividends = driver.plan(options, model, solver), model.dividends
-    pays_cash = dividends is not None and dividends.cash is not None
-    if not isinstance(model, Heston) or not pays_cash or all("strike" in _shared(each) for each in plan.solvers):
+    plan = driver.plan(options, model, solver)
+    if not isinstance(model, Heston) or not pays_cash(model) or all("strike" in _shared(each) for each in plan.solvers):
         return np.asarray(prices_of(plan), float)
     spot, strike, neighbours = float(model.spot), np.broadcast_to(options.strike, options.shape), np.array([-1, 0, 1])
     with np.errstate(all="ignore"):

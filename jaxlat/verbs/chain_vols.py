@@ -69,8 +69,8 @@ class Guesses(NamedTuple):
 
 def applies(contract: Contract, model: Model, solver: Solver) -> bool:
     """A solver that is named, or asked for all its digits, is searched to the last of them."""
-    pays_cash = bool(model.features() & {Term.CASH_DIVIDENDS, Term.ESCROWED_DIVIDENDS})
-    on_lattice = pays_cash and (contract.european is not True or Term.CASH_DIVIDENDS in model.features())
+    terms = model.features()
+    on_lattice = Term.CASH_DIVIDENDS in terms or (Term.ESCROWED_DIVIDENDS in terms and contract.european is not True)
     is_chain = type(contract) is Vanilla and np.size(contract.strike) >= 2 * _FEWEST
     return is_chain and on_lattice and solver in (Auto("fast"), Auto("standard"))
 

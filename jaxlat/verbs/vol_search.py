@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlat.contracts import Contract, Option, Vanilla
 from jaxlat.fields import MAX_VOL
-from jaxlat.models import OneAsset, cash_owed
+from jaxlat.models import OneAsset, cash_owed, pays_from_spot
 from jaxlat.numerics import Pair, black_deviation, choose, epsilon, first_of, namespace, smaller
 from jaxlat.solvers.analytic import present_values
 from jaxlat.status import Status
@@ -193,7 +193,7 @@ def _falls_at_first(contract: Contract, model: OneAsset) -> Array | bool:
     That makes the holder short a put struck at the dividends, D, beside the one struck at D + strike. At low vols the
     one nearer the money has the greater vega.
     """
-    if not isinstance(contract, Option) or model.dividends is None or model.dividends.model == "escrowed":
+    if not isinstance(contract, Option) or not pays_from_spot(model):
         return False
     owed = cash_owed(model, contract.expiry)
     return (contract.sign < 0) & (owed * (owed + _strike(contract, model)) > model.spot**2)

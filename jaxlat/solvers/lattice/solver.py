@@ -1,6 +1,6 @@
 """`Lattice`, and which scheme and form of the backward driver it gives each option."""
 
-import dataclasses
+from dataclasses import replace
 
 from jaxlat.contracts import SpotContract, Vanilla
 from jaxlat.models import LocalVol, OneAsset
@@ -82,16 +82,16 @@ def _explicit_routes(steps: int, contract: SpotContract, model: OneAsset) -> Rou
     sharing, usual = _can_share(contract, model, nodes=2), EventLattice(steps)
     # The usual nodes do only if they hold every spot that could share.
     wide = may_hold(sharing) and may_hold(sharing ^ _can_share(contract, model, NEARLY_USUAL))
-    shared = dataclasses.replace(usual, shared=True, wide=wide)
-    finest, dated = dataclasses.replace(usual, opening=True, dense=True), scales.suits_convolutions(contract, model)
+    shared = replace(usual, shared=True, wide=wide)
+    finest, dated = replace(usual, opening=True, dense=True), scales.suits_convolutions(contract, model)
     if is_traced(opening, dense):
         needs_more = opening | dense if isinstance(dated, bool) else opening | dense | ~dated
         rest = usual if dated is False else DateToDate(steps)
         return [Route(needs_more, finest), Route(sharing, shared), Route(True, rest)]
     return [
         Route(opening & dense, finest),
-        Route(opening, dataclasses.replace(usual, opening=True)),
-        Route(dense & sharing, dataclasses.replace(shared, dense=True)),
+        Route(opening, replace(usual, opening=True)),
+        Route(dense & sharing, replace(shared, dense=True)),
         Route(dense, finest),
         Route(sharing, shared),
         Route(dated, DateToDate(steps)),
