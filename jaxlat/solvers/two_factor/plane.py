@@ -42,8 +42,8 @@ from jaxlat.solvers.two_factor.quadrature import BasketQuadrature
 
 MAX_DEVIATION = 4.0
 
-_REACH = 5.0
-"""Standard deviations of nodes either side of the mean path. A share of 6e-7 of the paths ends beyond them."""
+_REACH = 5.3
+"""Standard deviations of nodes either side of the mean path. A share of 1e-7 of the paths ends beyond them."""
 _STAGES = (1, 1 / 2, 1 / 4, 1 / 8)
 """The shares of the most steps at which a rollback moves to a smaller square, as the paths have spread less by then."""
 _OPENING, _ZOOM = 32, 4
